@@ -1,0 +1,39 @@
+"""The record of a solve, and the limits that end it early."""
+
+from __future__ import annotations
+
+import time
+
+from ocp import Iteration, Options, Status
+
+
+class Monitor:
+    """Counts iterations over every start and mesh, calls the user back, and says when to stop."""
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.history: list[Iteration] = []
+        self.stage = ""
+        self._began = time.perf_counter()
+        self._stopped = False
+
+    def record(self, nodes: int, objective: float, infeasibility: float, step: float) -> None:
+        numbers = float(objective), float(infeasibility), float(step), self.seconds
+        self.history.append(Iteration(len(self.history) + 1, self.stage, nodes, *numbers))
+        if self.options.callback is not None and self.options.callback(self.history[-1]) is True:
+            self._stopped = True
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def limit(self) -> Status | None:
+        """Why no further iteration may begin, if so."""
+        if self._stopped:
+            return Status.STOPPED
+        if self.options.max_iterations is not None and len(self.history) >= self.options.max_iterations:
+            return Status.ITERATION_LIMIT
+        if self.options.time_limit is not None and self.seconds >= self.options.time_limit:
+            return Status.TIME_LIMIT
+        return None

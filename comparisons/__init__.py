@@ -1,0 +1,1 @@
+"""What is done with answers: the catalogue, cross-validation, sweeps and benchmarks."""

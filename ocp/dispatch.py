@@ -1,0 +1,102 @@
+"""`solve`: find the backend, check the request, and hold every answer to the same standard."""
+
+from __future__ import annotations
+
+import time
+from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, Protocol
+
+from ocp.errors import ModelError, OptionError, SolveError, unknown
+from ocp.model import Model
+from ocp.options import Options
+from ocp.problem import Problem
+from ocp.solution import Solution
+from ocp.status import Status
+from ocp.verification import tolerance_for
+
+_GROUP = "ocp.backends"
+_STRUCTURES_KEPT = 8
+_structures: OrderedDict[str, Model] = OrderedDict()
+
+
+class Backend(Protocol):
+    """A way to solve problems. Register its class in the entry-point group `ocp.backends`.
+
+    It may also have an attribute `options`, a subclass of `Options`, to take more options.
+    """
+
+    name: str
+
+    def solve(self, model: Model, guess: Solution | None, options: Any) -> Solution:
+        """The answer or the best iterate; or raise UnsupportedError with the reason."""
+        ...
+
+
+def available_backends() -> list[str]:
+    return sorted({entry.name for entry in entry_points(group=_GROUP)})
+
+
+def find_backend(backend: str | Backend) -> Backend:
+    if isinstance(backend, str):
+        return _entry_point(backend).load()()
+    if isinstance(backend, type) or not callable(getattr(backend, "solve", None)):
+        raise OptionError(f"A backend is a name, or an object with a solve method, not {backend!r}.")
+    return backend
+
+
+@cache
+def _entry_point(name: str) -> EntryPoint:
+    for entry in entry_points(group=_GROUP, name=name):
+        return entry
+    raise OptionError(unknown("backend", name, available_backends()))
+
+
+def options_type(backend: Backend) -> type[Options]:
+    return getattr(backend, "options", Options)
+
+
+def prepare(problem: Problem | Model, parameters: Mapping[str, Any] | None = None) -> Model:
+    """The checked model at these parameter values, sharing the symbolic work done for any like it."""
+    if not isinstance(problem, Problem | Model):
+        raise ModelError(f"Expected an ocp.Problem, not {problem!r}.")
+    if not isinstance(parameters, Mapping | None):
+        raise OptionError(f"parameters must be a dict from names to values, not {parameters!r}.")
+    model = problem.model() if isinstance(problem, Problem) else problem
+    first = _structures[model.fingerprint] = _structures.pop(model.fingerprint, model)
+    if len(_structures) > _STRUCTURES_KEPT:
+        _structures.popitem(last=False)
+    own = {key: getattr(model, key) for key in ("name", "values", "starts", "annotations")}
+    model = replace(first, **own).with_parameters(parameters or {})
+    model.check_values()
+    return model
+
+
+def solve(
+    problem: Problem | Model,
+    backend: str | Backend = "convex",
+    guess: Solution | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    check: bool = True,
+    **options: Any,
+) -> Solution:
+    """Solve a problem. Raise SolveError unless it succeeds; with `check=False`, return the best iterate."""
+    began = time.perf_counter()
+    solver = find_backend(backend)
+    settings = options_type(solver).from_keywords(options)
+    if not isinstance(guess, Solution | None):
+        raise OptionError("guess must be an earlier Solution; give values by name with problem.guess({...}).")
+    solution = solver.solve(prepare(problem, parameters), guess, settings)
+
+    if solution.success and not (flight := solution.verify(tolerance_for(settings))).ok:
+        error = max(flight.terminal_error, flight.path_violation)
+        message = f"{Status.UNVERIFIED.advice} The largest error is {error:.2g}, in {flight.worst}."
+        solution = replace(solution, status=Status.UNVERIFIED, message=message)
+    name = getattr(solver, "name", type(solver).__name__)
+    solution = replace(solution, backend=name, seconds=time.perf_counter() - began)
+    if check and not solution.success:
+        raise SolveError(solution)
+    return solution

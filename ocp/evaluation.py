@@ -1,0 +1,48 @@
+"""Evaluating CasADi functions on NumPy arrays, at many points in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+class Evaluator:
+    """Expressions as a function of symbols. Results are the expressions' nonzeros, points first."""
+
+    def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX], *, sparse: bool = False) -> None:
+        kept = list(outputs) if sparse else [ca.densify(output) for output in outputs]
+        self.function = ca.Function("evaluate", list(inputs), kept, {"cse": True})
+        self._widths_in = [symbols.nnz() for symbols in inputs]
+        self._widths_out = [output.nnz() for output in kept]
+        self._mapped = lru_cache(maxsize=16)(self.function.map)
+
+    def __call__(self, *arguments: ArrayLike) -> list[Array]:
+        """At one point."""
+        return [result[0] for result in self.over(1, *arguments)]
+
+    def over(self, count: int, *arguments: ArrayLike) -> list[Array]:
+        """At `count` points. Each argument has a row for each point, or is one row that serves all."""
+        results = [np.empty((count, width)) for width in self._widths_out]
+        if count == 0:
+            return results
+        # Buffers skip the conversion to and from DM, which costs more than most evaluations.
+        buffer, evaluate = self._mapped(count).buffer()
+        alive = []
+        for index, (argument, width) in enumerate(zip(arguments, self._widths_in, strict=True)):
+            if width:
+                rows = np.empty((count, width))
+                rows[:] = np.reshape(argument, (-1, width))
+                alive.append(rows)
+                buffer.set_arg(index, rows.data)
+        for index, result in enumerate(results):
+            if result.size:
+                buffer.set_res(index, result.data)
+        evaluate()
+        return results

@@ -1,0 +1,237 @@
+"""The calls with which a user states a problem."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import casadi as ca
+
+from ocp.declarations import FINAL_TIME, Declarations, Free, Unknown, compile_model
+from ocp.errors import ModelError, UnknownNameError, unknown
+from ocp.model import Constraint, Model
+from ocp.starts import Start
+from ocp.statements import as_entries, as_expression, as_numbers, as_scalar, residuals
+from ocp.symbolic import depends, entries, stack
+from ocp.truth_values import explain_truth_errors
+
+__all__ = ["Free", "Problem"]
+
+_LONGEST_AUTOMATIC_NAME = 60
+
+
+class Problem:
+    """An optimal control problem on 0 <= t <= final_time, stated in plain CasADi SX symbols."""
+
+    def __init__(self, name: str = "problem", final_time: float | Free | str | None = None) -> None:
+        """`final_time` is a number, `Free(...)` or a parameter's name; or assign `p.final_time` later."""
+        if not isinstance(name, str):
+            raise ModelError(f"A problem's name must be text, not {name!r}.")
+        self.name = name
+        self.annotations: dict[str, Any] = {}
+        """JSON data that travels with every solution, for reports; no backend reads it."""
+        self._declared = Declarations()
+        self._symbols: set[int] = set()
+        self._names = {"t", FINAL_TIME}
+        self._model: Model | None = None
+        self._adopt(stack([self._declared.t, self._declared.horizon]))
+        if final_time is not None:
+            self.final_time = final_time
+        explain_truth_errors(self)
+
+    @property
+    def t(self) -> ca.SX:
+        return ca.SX(self._declared.t)
+
+    @property
+    def final_time(self) -> ca.SX:
+        """The symbol of the final time. Assign an expression of parameters and variables to tie it."""
+        return ca.SX(self._declared.horizon)
+
+    @final_time.setter
+    def final_time(self, value: Any) -> None:
+        if not isinstance(value, Free | str):
+            value = self._checked(as_scalar(value, "The final time"), "The final time")
+            if depends(value, self._declared.varying, self._declared.ends, self._declared.horizon):
+                raise ModelError("The final time may depend on parameters and variables alone.")
+            if value.is_constant() and not 0 < float(value) < float("inf"):
+                raise ModelError(f"The final time must be positive and finite, not {float(value):g}.")
+        self._edit().final_time = value
+
+    def state(
+        self,
+        name: str,
+        n: int = 1,
+        *,
+        initial: Any = None,
+        final: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> ca.SX:
+        """Declare a state. Values are numbers, sequences (None leaves an entry free) or expressions."""
+        state = self._unknown(name, n, initial=initial, final=final, lower=lower, upper=upper)
+        self._edit().states.append(state)
+        return ca.SX(state.symbol)
+
+    def control(self, name: str, n: int = 1, *, lower: Any = None, upper: Any = None) -> ca.SX:
+        control = self._unknown(name, n, lower=lower, upper=upper)
+        self._edit().controls.append(control)
+        return ca.SX(control.symbol)
+
+    def variable(
+        self, name: str, n: int = 1, *, lower: Any = None, upper: Any = None, guess: Any = None
+    ) -> ca.SX:
+        """Declare a constant that the optimiser chooses."""
+        variable = self._unknown(name, n, lower=lower, upper=upper, guess=guess)
+        self._edit().variables.append(variable)
+        return ca.SX(variable.symbol)
+
+    def parameter(self, name: str, value: Any) -> ca.SX:
+        """Declare a constant that `solve(..., parameters={name: value})` changes with no rebuild."""
+        numbers = as_numbers(value, f"The value of parameter {name!r}").ravel()
+        parameter = self._unknown(name, numbers.size)
+        self._edit().parameters.append(parameter)
+        self._declared.values.extend(numbers)
+        return ca.SX(parameter.symbol)
+
+    def initial(self, expression: Any) -> ca.SX:
+        return self._declared.at_start(self._expression(expression, "The argument of initial()"))
+
+    def final(self, expression: Any) -> ca.SX:
+        return self._declared.at_end(self._expression(expression, "The argument of final()"))
+
+    def integral(self, expression: Any) -> ca.SX:
+        """The integral of an expression over the whole horizon."""
+        integrands = entries(self._expression(expression, "The argument of integral()"))
+        return self._adopt(stack(self._edit().integral(integrand) for integrand in integrands))
+
+    def dynamics(self, state: ca.SX, rate: Any) -> None:
+        """Give the time derivative of a state, of some of its entries, or of several states stacked."""
+        targets = entries(self._expression(state, "The first argument of dynamics()"))
+        states = {entry.element_hash() for one in self._declared.states for entry in entries(one.symbol)}
+        if not targets or any(target.element_hash() not in states for target in targets):
+            raise ModelError(f"The first argument of dynamics() must be a state, not {state}.")
+        what = f"The dynamics of {state}"
+        rates = entries(self._expression(rate, what))
+        if len(rates) == 1 and rates[0].is_constant():
+            rates *= len(targets)
+        if len(rates) != len(targets):
+            raise ModelError(f"{what} have {len(rates)} entries, but the state has {len(targets)}.")
+        names = [target.name() for target in targets]
+        for name in names:
+            if name in self._declared.rates or names.count(name) > 1:
+                raise ModelError(f"The dynamics of {name!r} are given twice.")
+        self._edit().rates.update(zip(names, rates, strict=True))
+
+    def subject_to(self, relation: Any, name: str | None = None) -> None:
+        """A path constraint if the relation has a bare state, control or time; else a boundary constraint."""
+        if name is None:
+            name = str(relation)
+            if len(name) > _LONGEST_AUTOMATIC_NAME or "@" in name or not isinstance(relation, ca.SX):
+                name = f"constraint {len({one.name for one in self._declared.constraints}) + 1}"
+        elif any(name == constraint.name for constraint in self._declared.constraints):
+            raise ModelError(f"The constraint name {name!r} is used twice.")
+        what = f"Constraint {name!r}"
+        for residual, equality in zip(residuals(relation, what), (True, False), strict=True):
+            if self._checked(residual, what).numel():
+                self._edit().constraints.append(Constraint(name, residual, equality))
+
+    def minimize(self, expression: Any) -> None:
+        self._set_objective(expression, sense=1)
+
+    def maximize(self, expression: Any) -> None:
+        self._set_objective(expression, sense=-1)
+
+    def output(self, name: str, expression: Any) -> None:
+        """Name a result: a history in `s[name]` if it varies with time, else a number in `s.outputs`."""
+        value = self._expression(expression, f"Output {name!r}")
+        self._claim(name)
+        self._edit().outputs[name] = value
+
+    def guess(self, values: Mapping[str, Any], name: str | None = None) -> None:
+        """Add a start. A value is a constant, rows spread evenly over the horizon, or an expression of `t`."""
+        if not isinstance(values, Mapping):
+            raise ModelError("guess() takes a dict from names to values.")
+        declared = self._declared
+        sizes = {one.name: one.symbol.numel() for one in declared.states + declared.controls}
+        constants = {one.name: one.symbol.numel() for one in declared.variables} | {FINAL_TIME: 1}
+        guessed = {}
+        for key, value in values.items():
+            if key not in sizes | constants:
+                raise UnknownNameError(unknown("state, control or variable", key, sizes | constants))
+            what = f"The guess of {key!r}"
+            guessed[key] = Start.read(value, (sizes | constants)[key], key in constants, what)
+            if isinstance(guessed[key], ca.SX):
+                declared.require_known_in_advance(self._checked(guessed[key], what), what, key in sizes)
+        self._edit().guesses.append((name or f"start {len(declared.guesses) + 1}", guessed))
+
+    def model(self) -> Model:
+        """The problem as it stands now, checked and frozen: what backends are given."""
+        if self._model is None or (self._model.name, self._model.annotations) != (
+            self.name,
+            self.annotations,
+        ):
+            self._model = compile_model(self._declared, self.name, copy.deepcopy(self.annotations))
+        return self._model
+
+    def _edit(self) -> Declarations:
+        self._model = None
+        return self._declared
+
+    def _owns(self, symbol: ca.SX) -> bool:
+        return symbol.element_hash() in self._symbols
+
+    def _adopt(self, symbols: ca.SX) -> ca.SX:
+        self._symbols.update(symbol.element_hash() for symbol in entries(symbols))
+        return symbols
+
+    def _claim(self, name: str) -> None:
+        if not isinstance(name, str) or not name or any(mark in name for mark in "[]()"):
+            raise ModelError(f"A name must be text with no brackets, not {name!r}.")
+        if name in self._names:
+            raise ModelError(f"The name {name!r} is already in use in this problem.")
+        self._names.add(name)
+
+    def _unknown(self, name: str, size: int, **given: Any) -> Unknown:
+        if not isinstance(size, Integral) or size < 1:
+            raise ModelError(f"The size of {name!r} must be a whole number, at least 1, not {size!r}.")
+        values = {}
+        for key, value in given.items():
+            what = f"The {key} value of {name!r}"
+            values[key] = as_entries(value, size, what)
+            expression = self._checked(stack(entry for entry in values[key] if entry is not None), what)
+            if key == "guess":
+                self._declared.require_known_in_advance(expression, what, may_vary=False)
+            elif key in ("initial", "final") and depends(expression, self._declared.varying):
+                raise ModelError(f"{what} varies with time; wrap it in p.initial() or p.final().")
+        self._claim(name)
+        declared = Unknown(name, int(size), values)
+        self._adopt(stack([declared.symbol, declared.at_start, declared.at_end]))
+        return declared
+
+    def _expression(self, value: Any, what: str) -> ca.SX:
+        return self._checked(as_expression(value, what), what)
+
+    def _checked(self, expression: ca.SX, what: str) -> ca.SX:
+        for symbol in ca.symvar(expression):
+            if not self._owns(symbol):
+                raise ModelError(
+                    f"{what} uses the symbol {symbol.name()!r}, which does not belong to problem {self.name!r}."
+                )
+        return expression
+
+    def _set_objective(self, expression: Any, sense: int) -> None:
+        if self._declared.objective is not None:
+            raise ModelError(
+                "The objective is given twice; call minimize() or maximize() once, with the sum."
+            )
+        objective = self._checked(as_scalar(expression, "The objective"), "The objective")
+        for symbol in ca.symvar(objective):
+            if depends(symbol, self._declared.varying):
+                raise ModelError(
+                    f"The objective uses {symbol.name()!r}, which varies with time; "
+                    "wrap it in p.final(), p.initial() or p.integral()."
+                )
+        self._edit().objective, self._declared.sense = objective, sense

@@ -1,0 +1,145 @@
+"""Reading and rewriting CasADi SX expression graphs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import casadi as ca
+
+# Far below any square that matters, yet its powers in second derivatives stay finite.
+_NORM_GUARD = 1e-60
+
+
+def stack(parts: Iterable[ca.SX | float]) -> ca.SX:
+    """A dense column, which may be empty."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
+
+
+def entries(expression: ca.SX) -> list[ca.SX]:
+    return ca.vertsplit(ca.densify(ca.vec(expression))) if expression.numel() else []
+
+
+def select(column: ca.SX, indices: Iterable[int]) -> ca.SX:
+    return stack(column[int(index)] for index in indices)
+
+
+def depends(expression: ca.SX, *symbols: ca.SX) -> bool:
+    return bool(ca.depends_on(ca.SX(expression), stack(symbols)))
+
+
+def used(expression: ca.SX, symbols: ca.SX) -> list[int]:
+    """The indices of the symbols that the expression depends on."""
+    if not symbols.numel() or not expression.numel():
+        return []
+    return [index for index, hit in enumerate(ca.which_depends(expression, symbols, 1, False)) if hit]
+
+
+def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
+    return not depends(ca.jacobian(expression, symbols), symbols) and not any(
+        node.op() in _STEPS and depends(node, symbols) for node in nodes(expression)
+    )
+
+
+# Operations with a zero derivative that are nonetheless not constant.
+_STEPS = (ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT)
+
+
+def operands(node: ca.SX) -> list[ca.SX]:
+    return [node.dep(index) for index in range(node.n_dep())]
+
+
+def nodes(expression: ca.SX) -> Iterator[ca.SX]:
+    """Every node of the graph once, operands before their users."""
+    seen: set[int] = set()
+    pending = [(entry, False) for entry in reversed(entries(expression))]
+    while pending:
+        node, expanded = pending.pop()
+        if expanded:
+            yield node
+        elif (key := node.element_hash()) not in seen:
+            seen.add(key)
+            pending.append((node, True))
+            pending.extend((operand, False) for operand in operands(node))
+
+
+def rewrite(expression: ca.SX, rule: Callable[[ca.SX], ca.SX | None]) -> ca.SX:
+    """The column with each node replaced by `rule(node)`, where that is not None; operands go first."""
+    changed: dict[int, ca.SX] = {}
+    alive = []  # hashes are addresses, so a node must outlive its entry
+    for node in nodes(expression):
+        alive.append(node)
+        current = node
+        if changed and not node.is_call():
+            current = _with_new_operands(node, changed)
+        replacement = None if node.is_call() else rule(current)
+        if replacement is not None or current is not node:
+            changed[node.element_hash()] = current if replacement is None else ca.SX(replacement)
+    return stack(changed.get(entry.element_hash(), entry) for entry in entries(expression))
+
+
+def _with_new_operands(node: ca.SX, changed: dict[int, ca.SX]) -> ca.SX:
+    owner = node.dep(0) if node.is_output() else node
+    old = operands(owner)
+    if not any(operand.element_hash() in changed for operand in old):
+        return node
+    new = [changed.get(operand.element_hash(), operand) for operand in old]
+    if node.is_output():
+        return _call(owner.which_function(), new)[node.which_output()]
+    return ca.SX.unary(node.op(), *new) if len(new) == 1 else ca.SX.binary(node.op(), *new)
+
+
+def _call(function: ca.Function, nonzeros: Sequence[ca.SX]) -> ca.SX:
+    remaining = iter(nonzeros)
+    arguments = [
+        ca.SX(function.sparsity_in(index), stack(next(remaining) for _ in range(function.nnz_in(index))))
+        for index in range(function.n_in())
+    ]
+    return stack(ca.vec(result.nz[:]) for result in function.call(arguments))
+
+
+def norm_argument(node: ca.SX) -> ca.SX | None:
+    """The vector `a` if this node is the Euclidean norm of `a`, however it was written."""
+    if node.is_op(ca.OP_FABS):
+        return node.dep(0)
+    if node.is_op(ca.OP_HYPOT):
+        parts = [part if (inner := norm_argument(part)) is None else inner for part in operands(node)]
+        return stack(parts)
+    if node.is_op(ca.OP_SQRT) and (roots := _roots_of_squares(node.dep(0))) is not None:
+        return stack(roots)
+    return None
+
+
+def _roots_of_squares(node: ca.SX) -> list[ca.SX] | None:
+    """Terms whose squares sum to the node, if it is written as such a sum."""
+    if node.is_constant():
+        return [ca.sqrt(node)] if float(node) >= 0 else None
+    if node.is_op(ca.OP_SQ):
+        return [node.dep(0)]
+    if node.is_op(ca.OP_ADD):
+        left, right = (_roots_of_squares(operand) for operand in operands(node))
+        return None if left is None or right is None else left + right
+    if node.is_op(ca.OP_MUL) and ca.is_equal(node.dep(0), node.dep(1), 2):
+        return [node.dep(0)]
+    if node.is_op(ca.OP_TWICE):
+        factor, rest = [ca.sqrt(ca.SX(2))], _roots_of_squares(node.dep(0))
+    elif node.is_op(ca.OP_MUL) or node.is_op(ca.OP_DIV):
+        left, right = (_roots_of_squares(operand) for operand in operands(node))
+        if left is None or right is None:
+            return None
+        if node.is_op(ca.OP_DIV):
+            factor, rest = [1 / root for root in right], left
+        else:
+            factor, rest = sorted((left, right), key=len)
+    else:
+        return None
+    return [factor[0] * root for root in rest] if rest is not None and len(factor) == 1 else None
+
+
+def guard_norms(expression: ca.SX) -> ca.SX:
+    """The same values, but every norm has a finite derivative (zero) at zero."""
+
+    def guard(node: ca.SX) -> ca.SX | None:
+        argument = None if node.is_op(ca.OP_FABS) else norm_argument(node)
+        return None if argument is None else ca.sqrt(ca.sumsqr(argument) + _NORM_GUARD)
+
+    return rewrite(expression, guard)
