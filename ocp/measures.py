@@ -60,7 +60,7 @@ class Measures:
 
     @cached_property
     def sizes(self) -> Sizes:
-        """Each unknown's largest magnitude. A state counts as at least 1, or as the largest if all are less."""
+        """Each unknown's largest magnitude. A state counts as at least 1, or the largest if all are less."""
         _, x, u = self.trajectory.across(gauss_points(4)[0])
         states, controls = np.abs(x).max(axis=(0, 1)), np.abs(u).max(axis=(0, 1))
         floor = min(1.0, states.max()) or 1.0

@@ -132,7 +132,7 @@ class Model:
         return depends(expression, self.t, self.x, self.u)
 
     def built(self, build: Callable[[Model], T]) -> T:
-        """`build(self)`, done once for all models of this structure; it must not read `values` or `starts`."""
+        """`build(self)`, done once for all models of this structure; it may not read `values` or `starts`."""
         if build not in self._built:
             self._built[build] = build(self)
         return self._built[build]

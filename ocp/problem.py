@@ -151,7 +151,7 @@ class Problem:
         self._edit().outputs[name] = value
 
     def guess(self, values: Mapping[str, Any], name: str | None = None) -> None:
-        """Add a start. A value is a constant, rows spread evenly over the horizon, or an expression of `t`."""
+        """Add a start. A value is a constant, rows spread evenly over the horizon, or a formula in `t`."""
         if not isinstance(values, Mapping):
             raise ModelError("guess() takes a dict from names to values.")
         declared = self._declared
@@ -218,7 +218,8 @@ class Problem:
         for symbol in ca.symvar(expression):
             if not self._owns(symbol):
                 raise ModelError(
-                    f"{what} uses the symbol {symbol.name()!r}, which does not belong to problem {self.name!r}."
+                    f"{what} uses the symbol {symbol.name()!r}, "
+                    f"which does not belong to problem {self.name!r}."
                 )
         return expression
 

@@ -109,7 +109,7 @@ class Solution:
         return list(dict.fromkeys([*model.states, *model.controls, *outputs, *self.series]))
 
     def __getitem__(self, name: str) -> Any:
-        """A history at the times `t`, time first; or the value of a variable, parameter or constant output."""
+        """A history at the times `t`, time first; or a variable, parameter or constant output."""
         if isinstance(name, str) and name not in self.names:
             constants = {"final_time": self.final_time} | self.parameters | self.variables | self.outputs
             if name in constants:
