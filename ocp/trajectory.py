@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import casadi as ca
@@ -57,6 +57,16 @@ class Piecewise:
     def across(self, positions: Array) -> Array:
         """The values at the same positions in every interval, shaped (intervals, positions, columns)."""
         return lagrange_basis(self.nodes, positions) @ self.values
+
+    def subdivided(self, pieces: Indices) -> Piecewise:
+        """The same function, with each interval cut into its number of equal `pieces`."""
+        parent = np.repeat(np.arange(len(pieces)), pieces)
+        rank, share = np.arange(len(parent)) - (np.cumsum(pieces) - pieces)[parent], 1 / pieces[parent]
+        starts = self.breaks[parent] + np.diff(self.breaks)[parent] * rank * share
+        positions = (rank[:, None] + self.nodes) * share[:, None]
+        values = self.at(np.repeat(parent, len(self.nodes)), positions.ravel())
+        shape = (*positions.shape, self.values.shape[2])
+        return Piecewise(np.append(starts, self.breaks[-1]), self.nodes, values.reshape(shape))
 
 
 def times_across(breaks: Array, positions: Array) -> Array:
@@ -130,3 +140,11 @@ class Trajectory:
         """Times, states and controls at the same positions in every interval, intervals first."""
         controls = self.controls.shaped(self.controls.columns.across(positions))
         return times_across(self.breaks, positions), self.states.across(positions), controls
+
+    def subdivided(self, pieces: Indices) -> Trajectory:
+        return replace(
+            self,
+            states=self.states.subdivided(pieces),
+            controls=replace(self.controls, columns=self.controls.columns.subdivided(pieces)),
+            costates=None if self.costates is None else self.costates.subdivided(pieces),
+        )
