@@ -1,1 +1,21 @@
 """What is done with answers: the catalogue, cross-validation, sweeps and benchmarks."""
+
+from importlib import import_module
+from typing import Any
+
+# Loaded on use, so that `ocp --help` starts without CasADi. No module may share a name with an entry.
+_HOMES = {
+    "ProblemSource": "comparisons.source",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_HOMES]

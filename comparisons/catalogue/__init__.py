@@ -1,0 +1,77 @@
+"""Ready-made problems. Each module is an example too: copy it, edit it, and pass it to `ocp solve`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from comparisons.catalogue import (
+    brachistochrone,
+    bryson_denham,
+    cart_pole,
+    double_integrator,
+    earth_mars,
+    goddard,
+    hyper_sensitive,
+    mars_descent,
+    moon_lander,
+    obstacle_avoidance,
+    orbit_raising,
+    shuttle,
+)
+from comparisons.settings import completed, defaults_of
+from ocp import OptionError, Problem
+from ocp.errors import unknown
+from ocp.spaceflight import rendezvous
+
+__all__ = ["ENTRIES", "Entry", "build", "entry"]
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    function: Callable[..., Problem]
+    description: str
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The default of each setting."""
+        return defaults_of(self.function)
+
+    def build(self, settings: Mapping[str, Any]) -> Problem:
+        return self.function(**completed(settings, self.settings))
+
+
+ENTRIES = {
+    one.name: one
+    for one in (
+        Entry("rendezvous", rendezvous, "Two spacecraft meet on a higher orbit with the least propellant."),
+        Entry("double-integrator", double_integrator.problem, "From rest to rest with the least fuel."),
+        Entry("brachistochrone", brachistochrone.problem, "The fastest slide between two points."),
+        Entry("bryson-denham", bryson_denham.problem, "Turn back before a wall with the least energy."),
+        Entry("moon-lander", moon_lander.problem, "A soft vertical landing in free time; bang-bang."),
+        Entry(
+            "orbit-raising", orbit_raising.problem, "The largest circular orbit that constant thrust reaches."
+        ),
+        Entry("goddard", goddard.problem, "A sounding rocket's greatest height; it has a singular arc."),
+        Entry("hyper-sensitive", hyper_sensitive.problem, "Two thin boundary layers on a very long horizon."),
+        Entry("mars-descent", mars_descent.problem, "Powered descent with a least thrust and a glide slope."),
+        Entry("earth-mars", earth_mars.problem, "A low-thrust transfer from Earth to Mars, in three burns."),
+        Entry("shuttle", shuttle.problem, "The re-entry glide with the greatest cross-range."),
+        Entry(
+            "obstacle-avoidance", obstacle_avoidance.problem, "A wheeled vehicle steers between two discs."
+        ),
+        Entry("cart-pole", cart_pole.problem, "Swing a pole up on a cart with the least effort."),
+    )
+}
+
+
+def entry(name: str) -> Entry:
+    if name not in ENTRIES:
+        raise OptionError(unknown("problem", name, ENTRIES))
+    return ENTRIES[name]
+
+
+def build(name: str, /, **settings: Any) -> Problem:
+    return entry(name).build(settings)

@@ -1,0 +1,121 @@
+"""The arguments that commands share, and what they stand for."""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from comparisons.source import ProblemSource
+
+
+def add_problem(parser: argparse.ArgumentParser, default: str | None = None) -> None:
+    """PROBLEM and `--set`; read them with `source`."""
+    parser.add_argument(
+        "problem",
+        metavar="PROBLEM",
+        nargs="?" if default else None,
+        default=default,
+        help="a name from `ocp list`, a scenario .toml, or a .py file that defines `problem`",
+    )
+    _add_assignments(parser, "--set", "settings", "a setting of the problem, such as tf=10.5")
+
+
+def add_backend(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--backend", default="convex", metavar="NAME", help="convex (default), nlp or indirect"
+    )
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """`--option`; read it with `options`."""
+    _add_assignments(parser, "--option", "options", "a solve option, such as method=paper")
+
+
+def add_out(parser: argparse.ArgumentParser, what: str) -> None:
+    """`--out`; read it with `out_folder`."""
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"write {what} to this folder")
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--json", action="store_true", help="print JSON, and nothing else, on standard output"
+    )
+
+
+def source(args: argparse.Namespace) -> ProblemSource:
+    from comparisons.source import ProblemSource
+
+    return ProblemSource(args.problem, args.settings)
+
+
+def options(args: argparse.Namespace) -> dict[str, Any]:
+    """The options, checked against the backend's."""
+    from ocp.dispatch import find_backend, options_type
+
+    options_type(find_backend(args.backend)).from_keywords(args.options)
+    return dict(args.options)
+
+
+def out_folder(args: argparse.Namespace) -> Path | None:
+    """The folder, made and tried now, so that no solve is lost to a folder that cannot be written."""
+    from ocp import OptionError
+
+    if args.out is None:
+        return None
+    folder = args.out.expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        reason = "it is a file" if folder.is_file() else error.strerror
+        raise OptionError(f"Cannot write to the folder {folder}: {reason}.") from error
+    return folder
+
+
+def split_assignment(text: str) -> tuple[str, str]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name, value
+
+
+def parse_value(text: str) -> Any:
+    """A number, true, false, none, or a list such as [1, 2]; anything else stays text."""
+    text = text.strip()
+    if len(text) > 1 and text[0] + text[-1] in ('""', "''", "“”", "‘’"):  # quotes that the shell left
+        text = text[1:-1].strip()
+    words = {"true": True, "false": False, "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    if text[:1] + text[-1:] in ("[]", "()"):
+        return [parse_value(item) for item in text[1:-1].split(",") if item.strip()]
+    for number in (int, float):
+        try:
+            return number(text.replace("−", "-"))
+        except ValueError:
+            continue
+    return text
+
+
+class _Assign(argparse.Action):
+    def __call__(self, _: argparse.ArgumentParser, args: argparse.Namespace, pair: Any, *__: Any) -> None:
+        name, value = pair
+        assigned = getattr(args, self.dest)
+        if name in assigned:
+            raise argparse.ArgumentError(self, f"{name} is given twice")
+        setattr(args, self.dest, {**assigned, name: parse_value(value)})
+
+
+def _add_assignments(parser: argparse.ArgumentParser, flag: str, dest: str, about: str) -> None:
+    parser.add_argument(
+        flag,
+        dest=dest,
+        type=split_assignment,
+        action=_Assign,
+        default={},
+        metavar="NAME=VALUE",
+        help=f"{about}; may be repeated",
+    )

@@ -1,0 +1,64 @@
+"""What goes where: results to standard output; progress and errors to standard error."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+class Outcome(NamedTuple):
+    """What a command's `run` returns."""
+
+    ok: bool
+    """Exit status 0 or 1. For bad input, raise an `OcpError`."""
+    data: Any = None
+    """What `--json` prints. An iterator is printed as an array, one item at a time."""
+    interrupted: bool = False
+    """Ctrl-C ended the work early, and `data` is what there was by then."""
+
+
+def console(*, stderr: bool = False) -> Console:
+    """Users' names are printed as they are: `r[0]` is not markup."""
+    from rich.console import Console
+
+    stream = sys.stderr if stderr else sys.stdout
+    if hasattr(stream, "reconfigure"):
+        stream.reconfigure(errors="replace")  # a legacy code page lacks some signs
+    width = None if stream.isatty() else 200  # in a file or a pipe, no number is cut short
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
+
+
+def print_error(message: str) -> None:
+    print("ocp:", " ".join(message.split()), file=sys.stderr)
+
+
+def print_json(data: Any) -> None:
+    from comparisons.results import to_json
+
+    if not isinstance(data, Iterator):
+        print(to_json(data))
+        return
+    print("[", end="")
+    for index, item in enumerate(data):
+        print(",\n" if index else "\n", to_json(item, indent=None), sep="", end="")
+    print("\n]")
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """Keep standard output free of what a user's file, a solver's C code or a child process prints."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -1,0 +1,87 @@
+"""A solve as plain data: the *result* that commands print with `--json` and store."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ocp import Solution
+from ocp.files import atomic_write
+
+FORMAT_VERSION = 1
+
+Result = dict[str, Any]
+
+
+def result(solution: Solution, settings: Mapping[str, Any]) -> Result:
+    record = unsolved_result(
+        solution.model.name, settings, solution.backend, solution.status, solution.message
+    )
+    return record | plain(
+        {
+            "success": solution.success,
+            "objective": solution.objective,
+            "outputs": solution.outputs,
+            "final_time": solution.final_time,
+            "iterations": solution.iterations,
+            "nodes": solution.nodes,
+            "seconds": solution.seconds,
+            "verification": asdict(solution.verify()),
+        }
+    )
+
+
+def unsolved_result(
+    problem: str, settings: Mapping[str, Any], backend: str, status: str, message: str
+) -> Result:
+    """The result of an attempt that gave no trajectory; `status` is "unsupported" or "error"."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "problem": problem,
+        "settings": plain(settings),
+        "backend": backend,
+        "status": str(status),
+        "success": False,
+        "message": message,
+        "objective": None,
+        "outputs": {},
+        "final_time": None,
+        "iterations": 0,
+        "nodes": 0,
+        "seconds": 0.0,
+        "verification": {
+            "ok": False,
+            "terminal_error": None,
+            "path_violation": None,
+            "objective": None,
+            "worst": "",
+        },
+    }
+
+
+def plain(data: Any) -> Any:
+    """Only what strict JSON has: NaN and infinities become None, arrays lists, other objects text."""
+    if isinstance(data, np.ndarray | np.generic):
+        data = data.tolist()
+    if isinstance(data, Mapping):
+        return {str(key): plain(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [plain(value) for value in data]
+    if isinstance(data, float):
+        return data if math.isfinite(data) else None
+    return data if isinstance(data, int | None) else str(data)
+
+
+def to_json(data: Any, indent: int | None = 2) -> str:
+    return json.dumps(plain(data), indent=indent, allow_nan=False)
+
+
+def write_json(path: str | PathLike[str], data: Any) -> None:
+    with atomic_write(path) as file:
+        file.write(f"{to_json(data)}\n".encode())

@@ -1,0 +1,35 @@
+"""A function's keywords as the settings of the problem that it returns."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+from ocp.errors import OptionError, unknown
+
+
+def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters.values()
+    return {one.name: one.default for one in parameters if one.default is not one.empty}
+
+
+def completed(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Every setting's value. One whose default is a number must be a number."""
+    for name, value in settings.items():
+        if name not in defaults:
+            raise OptionError(unknown("setting", name, defaults))
+        if _is_finite_number(defaults[name]) and not _is_finite_number(value):
+            comma = isinstance(value, str) and "," in value
+            hint = " Write a decimal point, and no thousands separator." if comma else ""
+            raise OptionError(f"Setting {name} must be a finite number, not {value!r}.{hint}")
+    return {**defaults, **settings}
+
+
+def _is_finite_number(value: object) -> bool:
+    try:
+        return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    except OverflowError:
+        return False
