@@ -1,0 +1,30 @@
+"""A scenario file as a problem, and what the command adds to a mission's answer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ocp import Problem, Solution, Status
+from ocp.spaceflight import mission, shortfall
+
+# The other failures come of the solve's own limits, not of the mission.
+_MAY_BE_SHORT = (Status.INFEASIBLE, Status.STALLED, Status.SLACK_RELAXATION)
+
+
+def load(path: Path, settings: Mapping[str, Any]) -> tuple[Problem, dict[str, Any]]:
+    """Any key of the file can be a setting, so only those that were given are listed."""
+    return mission(path, **settings), dict(settings)
+
+
+def is_mission(solution: Solution) -> bool:
+    return "scenario" in solution.model.annotations
+
+
+def with_shortfall(solution: Solution) -> Solution:
+    """A mission that cannot be flown, with a message that begins with what is short."""
+    if is_mission(solution) and solution.status in _MAY_BE_SHORT:
+        return replace(solution, message=f"{shortfall(solution)} {solution.message}")
+    return solution

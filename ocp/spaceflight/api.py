@@ -1,0 +1,42 @@
+"""The calls for missions in physical units. Each loads pydantic and pint only once it is used."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ocp.problem import Problem
+from ocp.solution import Solution
+
+
+def mission(scenario: str | PathLike[str] | Mapping[str, Any], /, **settings: Any) -> Problem:
+    """The problem of a scenario file, or of a dict with the same keys.
+
+    Settings replace the scenario's values: `duration="3 h"`, or `**{"target.altitude": "900 km"}`.
+    """
+    from ocp.spaceflight.missions.statement import state_mission
+    from ocp.spaceflight.scenarios.loading import load_scenario
+
+    return state_mission(load_scenario(scenario, settings))
+
+
+def write_plan(solution: Solution, folder: str | PathLike[str]) -> list[Path]:
+    """Write a mission's burn plan, thrust history, ephemerides and report; return their paths.
+
+    A solve that did not succeed gets the report alone, and an earlier plan in the folder is removed.
+    """
+    from ocp.spaceflight.exports.plan import write_files
+
+    return write_files(solution, Path(folder))
+
+
+def shortfall(solution: Solution, time_limit: float = 60) -> str:
+    """Whether time, thrust or propellant is short in a mission that was not solved.
+
+    It solves easier missions to find out, for at most about `time_limit` seconds.
+    """
+    from ocp.spaceflight.missions.shortfall import find_shortfall
+
+    return find_shortfall(solution, time_limit)

@@ -1,0 +1,114 @@
+"""Modified equinoctial elements and their equations of motion, with μ = 1.
+
+They are regular on every closed orbit but the one that runs backwards in the reference plane, and all but the
+true longitude stand still on a coast. The formulas take CasADi symbols and plain numbers alike.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocp.evaluation import Array
+from ocp.spaceflight.orbits import eccentricity_vector, unit
+
+
+class Equinoctial(NamedTuple):
+    p: Any
+    """The semi-latus rectum."""
+    f: Any
+    """(f, g) is the eccentricity vector in the first two of `axes`."""
+    g: Any
+    h: Any
+    """(h, k) points to the ascending node, with length tan(i / 2)."""
+    k: Any
+    L: Any
+    """The true longitude, which counts whole turns."""
+
+    @classmethod
+    def of_state(cls, position: Array, velocity: Array) -> Equinoctial:
+        momentum = np.cross(position, velocity)
+        h, k = tilt_of(unit(momentum))
+        axes = plane_axes(h, k).full()
+        f, g, _ = axes.T @ eccentricity_vector(position, velocity, 1)
+        x, y, _ = axes.T @ position
+        return cls(float(momentum @ momentum), f, g, h, k, math.atan2(y, x))
+
+    @property
+    def axes(self) -> Any:
+        return plane_axes(self.h, self.k)
+
+    @property
+    def local_axes(self) -> Any:
+        """Columns: the radial, transverse and normal directions."""
+        cos, sin = ca.cos(self.L), ca.sin(self.L)
+        return self.axes @ ca.blockcat([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+
+    @property
+    def e_cos_anomaly(self) -> Any:
+        return self.f * ca.cos(self.L) + self.g * ca.sin(self.L)
+
+    @property
+    def e_sin_anomaly(self) -> Any:
+        return self.f * ca.sin(self.L) - self.g * ca.cos(self.L)
+
+    @property
+    def radius(self) -> Any:
+        return self.p / (1 + self.e_cos_anomaly)
+
+    @property
+    def semi_major_axis(self) -> Any:
+        return self.p / (1 - self.f**2 - self.g**2)
+
+    @property
+    def position(self) -> Any:
+        return self.local_axes[:, 0] * self.radius
+
+    @property
+    def velocity(self) -> Any:
+        return self.local_axes @ ca.vertcat(self.e_sin_anomaly, 1 + self.e_cos_anomaly, 0) / ca.sqrt(self.p)
+
+    @property
+    def mean_longitude(self) -> Any:
+        """The angle that grows evenly on a coast."""
+        root, w = ca.sqrt(1 - self.f**2 - self.g**2), 1 + self.e_cos_anomaly
+        return self.L - 2 * ca.atan(self.e_sin_anomaly / (root + w)) - root * self.e_sin_anomaly / w
+
+    def rates(self, acceleration: Any) -> Equinoctial:
+        """Gauss's equations, for a radial, transverse and normal acceleration."""
+        p, f, g, h, k, L = self
+        cos, sin, w = ca.cos(L), ca.sin(L), 1 + self.e_cos_anomaly
+        radial, transverse, normal = ca.vertsplit(ca.sqrt(p) / w * acceleration)
+        twist = (h * sin - k * cos) * normal
+        tipping = (1 + h**2 + k**2) / 2 * normal
+        return Equinoctial(
+            p=2 * p * transverse,
+            f=w * sin * radial + ((w + 1) * cos + f) * transverse - g * twist,
+            g=-w * cos * radial + ((w + 1) * sin + g) * transverse + f * twist,
+            h=tipping * cos,
+            k=tipping * sin,
+            L=ca.sqrt(p) * (w / p) ** 2 + twist,
+        )
+
+    def oblateness(self, strength: Any, pole: Any) -> Any:
+        """The acceleration from J2, in `local_axes`; `strength` is J2 times the radius squared."""
+        up, ahead, aside = ca.vertsplit(self.local_axes.T @ pole)
+        return -1.5 * strength / self.radius**4 * ca.vertcat(1 - 3 * up**2, 2 * up * ahead, 2 * up * aside)
+
+
+def plane_axes(h: Any, k: Any) -> Any:
+    """Columns: the direction from which longitudes count, the one a quarter turn on, and the normal."""
+    rows = [
+        [1 + h**2 - k**2, 2 * h * k, 2 * k],
+        [2 * h * k, 1 - h**2 + k**2, -2 * h],
+        [-2 * k, 2 * h, 1 - h**2 - k**2],
+    ]
+    return ca.blockcat(rows) / (1 + h**2 + k**2)
+
+
+def tilt_of(normal: Array) -> tuple[float, float]:
+    """The elements h and k of the plane with this unit normal."""
+    return -normal[1] / (1 + normal[2]), normal[0] / (1 + normal[2])

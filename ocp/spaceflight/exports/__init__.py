@@ -1,0 +1,1 @@
+"""A solved mission as files that people read and other software flies."""

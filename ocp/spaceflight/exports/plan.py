@@ -1,0 +1,92 @@
+"""The folder of a plan, and its index, `mission.json`."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+from ocp.files import atomic_write
+from ocp.solution import Solution
+from ocp.spaceflight.exports.ephemeris import ephemeris
+from ocp.spaceflight.exports.report import report
+from ocp.spaceflight.exports.text import file_stem, utc
+from ocp.spaceflight.exports.thrust import burn_plan, planned_burns, thrust_history
+from ocp.spaceflight.scenarios.loading import as_document, scenario_of
+from ocp.spaceflight.scenarios.quantities import STANDARD_GRAVITY
+from ocp.spaceflight.scenarios.schema import Scenario
+
+FORMAT = "convex-ocp plan"
+VERSION = 1
+_INDEX, _BURNS, _THRUST = "mission.json", "burns.csv", "thrust.csv"
+
+
+def write_files(solution: Solution, folder: Path) -> list[Path]:
+    scenario = scenario_of(solution)
+    planned = planned_burns(solution) if solution.success else []
+    texts = {}
+    if solution.success:
+        index = _index(solution, scenario)
+        texts = {_BURNS: burn_plan(planned, scenario), _THRUST: thrust_history(solution, scenario)}
+        for number, one in enumerate(index["spacecraft"]):
+            texts[one["ephemeris"]] = ephemeris(solution, scenario, number)
+        texts[_INDEX] = json.dumps(index, indent=2) + "\n"  # last, so that it stands for a whole plan
+    texts["report.html"] = report(solution, scenario, planned)
+    _remove_plan(folder)
+    for name, text in texts.items():
+        with atomic_write(folder / name) as file:
+            file.write(text.encode())
+    return [folder / name for name in texts]
+
+
+def _index(solution: Solution, scenario: Scenario) -> dict[str, Any]:
+    """All that a propagator needs besides the thrust history."""
+    body = scenario.central_body
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "epoch_utc": f"{utc(scenario.epoch, 0)}Z",
+        "duration_s": solution.final_time,
+        "frame": body.frame,
+        "body": {
+            "name": body.name,
+            "mu_km3_s2": body.mu,
+            "radius_km": body.radius,
+            "j2": solution["j2"],
+            "pole": scenario.equator[:, 2].tolist(),
+        },
+        "spacecraft": [_spacecraft(solution, scenario, index) for index in range(len(scenario.spacecraft))],
+        "scenario": as_document(scenario),
+    }
+
+
+def _spacecraft(solution: Solution, scenario: Scenario, index: int) -> dict[str, Any]:
+    name, given, number = scenario.names[index], scenario.spacecraft[index], index + 1
+    return {
+        "name": name,
+        "ephemeris": f"{file_stem(number, name)}.oem",
+        "position_km": solution.sample(f"position_{number}", 0.0).tolist(),
+        "velocity_km_s": solution.sample(f"velocity_{number}", 0.0).tolist(),
+        "mass_kg": given.mass if given.passive else solution[f"wet_mass_{number}"],
+        "exhaust_velocity_m_s": None
+        if given.passive
+        else 1000 * STANDARD_GRAVITY * solution[f"isp_{number}"],
+    }
+
+
+def _remove_plan(folder: Path) -> None:
+    """The files of an earlier plan, which could be taken for part of this one."""
+    try:
+        index = json.loads((folder / _INDEX).read_bytes())
+        if index["format"] != FORMAT:
+            return
+        listed = {one["ephemeris"] for one in index["spacecraft"]}
+    except (OSError, ValueError, KeyError, TypeError):
+        return
+    for name in (
+        _INDEX,
+        _BURNS,
+        _THRUST,
+        *(path.name for path in folder.glob("*.oem") if path.name in listed),
+    ):
+        (folder / name).unlink(missing_ok=True)

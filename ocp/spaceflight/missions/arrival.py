@@ -1,0 +1,150 @@
+"""The conditions at the end: the spacecraft share one orbit, and it is the target.
+
+Each is written so that its gradient does not vanish where it holds, on circular and equatorial orbits too.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import casadi as ca
+
+from ocp.problem import Problem
+from ocp.spaceflight.equinoctial import Equinoctial, tilt_of
+from ocp.spaceflight.missions.fleet import Craft, Fleet
+from ocp.spaceflight.missions.frame import Frame, normal_of
+from ocp.spaceflight.orbits import orientation
+from ocp.spaceflight.scenarios.schema import Scenario
+
+
+def add_arrival(p: Problem, scenario: Scenario, frame: Frame, fleet: Fleet) -> list[str]:
+    """Returns the names of the variables that this takes."""
+    host = scenario.passive or 0
+    orbit = _at_end(p, fleet.members[host])
+    deployment = scenario.target.separation is not None
+    lags = p.parameter("lags", scenario.lags) if deployment else None
+    for index, craft in enumerate(fleet.members):
+        if index == host:
+            continue
+        own, shared = _at_end(p, craft), [key for key in craft.moving if key != "L"]
+        differences = ca.vertcat(*(getattr(own, key) - getattr(orbit, key) for key in shared))
+        p.subject_to(differences == 0, f"final orbit of {craft.name}")
+        # On one elliptic orbit it is the mean anomalies that keep their distance.
+        ahead = (
+            own.L - orbit.L
+            if lags is None
+            else own.mean_longitude - orbit.mean_longitude + lags[index] - lags[host]
+        )
+        p.subject_to(_beyond_whole_turns(ahead) == 0, f"final phase of {craft.name}")
+    _add_outputs(p, fleet, orbit)
+    return _Target(p, frame, fleet, orbit).require() if scenario.passive is None else []
+
+
+def _at_end(p: Problem, craft: Craft) -> Equinoctial:
+    return Equinoctial(*ca.vertsplit(p.final(ca.vertcat(*craft.elements))))
+
+
+def _beyond_whole_turns(angle: ca.SX) -> ca.SX:
+    """Linear near every whole number of turns, so that each start settles its own count of revolutions."""
+    return ca.atan2(ca.sin(angle), ca.cos(angle))
+
+
+def _add_outputs(p: Problem, fleet: Fleet, orbit: Equinoctial) -> None:
+    normal = orbit.axes[:, 2]
+    tilt = ca.atan2(ca.norm_2(ca.cross(normal, fleet.pole)), ca.dot(normal, fleet.pole))
+    p.output("final_semi_major_axis", orbit.semi_major_axis * fleet.length)
+    p.output("final_eccentricity", ca.hypot(orbit.f, orbit.g))
+    p.output("final_inclination", tilt * 180 / math.pi)
+
+
+class _Target:
+    """The goal's fixed elements, as conditions on the final orbit."""
+
+    def __init__(self, p: Problem, frame: Frame, fleet: Fleet, orbit: Equinoctial) -> None:
+        self.p, self.frame, self.fleet, self.orbit, self.goal = p, frame, fleet, orbit, frame.goal
+        self.variables: list[str] = []
+        self.node = None
+        """The direction of the ascending node, if it is fixed."""
+        if self.goal.raan is not None:
+            self.node = p.parameter("target_node", frame.direction(orientation(self.goal.raan, 0, 0)[:, 0]))
+
+    def require(self) -> list[str]:
+        if not self.frame.planar:
+            self._plane()
+        self._size(self._shape())
+        return self.variables
+
+    def _free(self, name: str, **bounds: Any) -> ca.SX:
+        self.variables.append(name)
+        return self.p.variable(name, **bounds)
+
+    def _given(self, key: str) -> ca.SX:
+        return self.p.parameter(f"target_{key}", getattr(self.goal, key))
+
+    def _plane(self) -> None:
+        p, goal, orbit, pole = self.p, self.goal, self.orbit, self.fleet.pole
+        normal = orbit.axes[:, 2]
+        if goal.inclination is not None and goal.raan is not None:
+            tilt = p.parameter(
+                "target_tilt", tilt_of(self.frame.direction(normal_of(goal.inclination, goal.raan)))
+            )
+            p.subject_to(ca.vertcat(orbit.h, orbit.k) == tilt, "target plane")
+        elif goal.inclination is not None:
+            inclination = self._given("inclination")
+            p.subject_to(
+                (ca.dot(normal, pole) - ca.cos(inclination)) / ca.sin(inclination) == 0, "target inclination"
+            )
+        elif self.node is not None:
+            p.subject_to(ca.dot(normal, self.node) == 0, "target raan")
+            p.subject_to(ca.dot(ca.cross(pole, normal), self.node) >= 0, "target raan at the ascending node")
+
+    def _longitude_of_node(self) -> ca.SX:
+        axes = self.orbit.axes
+        node = ca.cross(self.fleet.pole, axes[:, 2]) if self.node is None else self.node
+        return ca.atan2(ca.dot(node, axes[:, 1]), ca.dot(node, axes[:, 0]))
+
+    def _shape(self) -> ca.SX | None:
+        """Fix what the goal says of the eccentricity vector; return the eccentricity if the size needs it."""
+        p, goal, orbit = self.p, self.goal, self.orbit
+        vector, circular = ca.vertcat(orbit.f, orbit.g), goal.eccentricity == 0
+
+        periapsis = None  # its longitude
+        if goal.argument_of_periapsis is not None:
+            periapsis = self._longitude_of_node() + self._given("argument_of_periapsis")
+        elif circular and goal.true_anomaly is not None:
+            periapsis = self._longitude_of_node()
+        if goal.true_anomaly is not None:
+            implied = orbit.L - self._given("true_anomaly")
+            if periapsis is None:
+                periapsis = implied
+            else:
+                p.subject_to(_beyond_whole_turns(implied - periapsis) == 0, "target anomaly")
+
+        if circular:
+            p.subject_to(vector == 0, "target eccentricity")
+            return ca.SX(0)
+        if goal.eccentricity is not None:
+            e = self._given("eccentricity")
+            if periapsis is None:
+                p.subject_to((ca.sumsqr(vector) - e**2) / (2 * e) == 0, "target eccentricity")
+                return e
+        elif periapsis is None and goal.periapsis is None and goal.apoapsis is None:
+            return None
+        else:
+            # The best orbit is often circular, where the length of the vector would have a kink.
+            e = self._free("eccentricity", lower=0, upper=1)
+            periapsis = self._free("periapsis_longitude") if periapsis is None else periapsis
+        p.subject_to(vector == e * ca.vertcat(ca.cos(periapsis), ca.sin(periapsis)), "target eccentricity")
+        return e
+
+    def _size(self, e: ca.SX | None) -> None:
+        orbit = self.orbit
+        squared = orbit.f**2 + orbit.g**2 if e is None else e**2
+        ratios = {"semi_major_axis": 1 - squared} | (
+            {} if e is None else {"periapsis": 1 + e, "apoapsis": 1 - e}
+        )
+        for key, ratio in ratios.items():
+            if getattr(self.goal, key) is not None:
+                self.p.subject_to(orbit.p == self._given(key) / self.fleet.length * ratio, "target size")
+                return

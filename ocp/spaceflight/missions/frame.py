@@ -1,0 +1,95 @@
+"""The units and axes in which a mission is stated.
+
+The axes follow the mission's mean orbit plane and its first spacecraft. So no inclination is special, and
+missions that differ by a rotation are the same problem.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.evaluation import Array
+from ocp.spaceflight.equinoctial import Equinoctial
+from ocp.spaceflight.orbits import NEGLIGIBLE, Elements, orientation, plane_angles, unit
+from ocp.spaceflight.scenarios.orbit_tables import Goal
+from ocp.spaceflight.scenarios.schema import Scenario
+
+
+@dataclass(frozen=True)
+class Frame:
+    length: float
+    """The unit of length, in km. With the unit of time it makes μ = 1."""
+    time: float
+    """In seconds."""
+    axes: Array
+    """Columns, in the body's equatorial axes."""
+    planar: bool
+    """Whether nothing leads out of the first two axes' plane."""
+    goal: Goal
+    """The scenario's, with the plane filled in where the mission leaves no choice of it."""
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Frame:
+        mu, goal = scenario.central_body.mu, scenario.goal
+        normals = [normal_of(one.inclination, one.raan) for one in scenario.departures]
+        own_plane = plane_angles(_middle(np.array(normals)))
+        if goal.inclination is not None and is_equatorial(goal.inclination):
+            goal = goal._replace(raan=goal.raan or 0.0)
+        inclination, raan = nearest_plane(goal, *own_plane)
+        normals.append(normal_of(inclination, raan))
+
+        # J2, and angles counted from a node that is free to move, both break the symmetry about the plane.
+        from_node = goal.argument_of_periapsis is not None or goal.true_anomaly is not None
+        symmetric = not scenario.j2 and not (from_node and None in (goal.inclination, goal.raan))
+        planar = np.ptp(normals, axis=0).max() < NEGLIGIBLE and (symmetric or is_equatorial(inclination))
+        if planar:
+            goal = goal._replace(inclination=inclination, raan=raan)
+
+        z = _middle(np.array(normals))
+        position, velocity = map(unit, scenario.departures[0].state(mu))
+        y = unit(np.cross(z, position if abs(z @ position) < 0.9 else velocity))
+        length = float(np.mean([one.semi_major_axis for one in scenario.departures]))
+        return cls(
+            length, math.sqrt(length**3 / mu), np.column_stack([np.cross(y, z), y, z]), bool(planar), goal
+        )
+
+    @property
+    def speed(self) -> float:
+        """In km/s."""
+        return self.length / self.time
+
+    @property
+    def pole(self) -> Array:
+        return self.axes[2]
+
+    def direction(self, equatorial: Array) -> Array:
+        return self.axes.T @ equatorial
+
+    def equinoctial(self, elements: Elements) -> Equinoctial:
+        scaled = elements._replace(semi_major_axis=elements.semi_major_axis / self.length)
+        return Equinoctial.of_state(*map(self.direction, scaled.state(1)))
+
+
+def normal_of(inclination: float, raan: float) -> Array:
+    return orientation(raan, inclination, 0)[:, 2]
+
+
+def is_equatorial(inclination: float) -> bool:
+    return abs(math.sin(inclination)) < NEGLIGIBLE
+
+
+def nearest_plane(goal: Goal, inclination: float, raan: float) -> tuple[float, float]:
+    """The goal's inclination and node, with the given ones where it leaves them free."""
+    return (
+        inclination if goal.inclination is None else goal.inclination,
+        raan if goal.raan is None else goal.raan,
+    )
+
+
+def _middle(normals: Array) -> Array:
+    """Halfway between the two that are farthest apart, which keeps all of them far from the singularity."""
+    first, second = np.unravel_index(np.argmin(normals @ normals.T), (len(normals),) * 2)
+    return unit(normals[first] + normals[second])

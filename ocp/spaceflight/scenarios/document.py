@@ -1,0 +1,113 @@
+"""From the bytes of a TOML file, as editors really save them, to its tables."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import tomllib
+import unicodedata
+import warnings
+from collections.abc import Callable
+from os import PathLike
+from typing import Any
+
+from ocp.errors import FormatError
+
+LARGEST_FILE = 1_000_000
+_MOST_REPAIRS = 200
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SIGNS = "°º²³µ·×±§©®™€№«»‘’“”„–—…•\xa0\u3000、。，：（）"
+# A file does not name its code page. These are tried in turn, each with the look of a word in its languages.
+_CODE_PAGES = {
+    "cp1252": r"(?=.*[A-Za-z]|.$)[A-Za-zÀ-ÖØ-öø-ÿŒœŠšŽž]+",
+    "cp1250": r"(?=.*[A-Za-z])[A-Za-zÀ-ÖØ-öø-ž]+",
+    "cp1251": r"[А-ЯЁЄІЇ]?[а-яёєії]+|[А-ЯЁЄІЇ]+",
+    "euc_kr": r"[A-Za-z가-힣]+",
+    "gb2312": r"[A-Za-z一-鿿]+",
+    "cp932": r"[A-Za-zぁ-ヿ一-鿿]+",
+}
+_TYPOGRAPHY = str.maketrans(dict.fromkeys("“”„«»", '"') | dict.fromkeys("‘’", "'") | {"\u200b": ""})
+_BARE_VALUE = re.compile(r"""("[^"]*"|'[^']*'|#.*)|(?<==)(\s*)([^\s"'\[{#](?:[^,}#"=]|,(?=\d))*)""")
+
+
+def read_document(path: str | PathLike[str]) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise FormatError(f"cannot be read: {error.strerror}.") from None
+    if len(data) > LARGEST_FILE:
+        raise FormatError(f"a scenario file may have at most {LARGEST_FILE // 10**6} MB.")
+    text = unicodedata.normalize("NFC", _decode(data)).replace("\ufeff", "").rstrip("\x1a")
+    return _parse(re.split(r"\r\n|\r|\n", text))
+
+
+def _decode(data: bytes) -> str:
+    wide = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
+    if wide is None and b"\0" in data[:2]:
+        wide = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return data.decode(wide or "utf-8")
+    except UnicodeDecodeError as error:
+        if wide or b"\0" in data:
+            raise FormatError("this is not a text file, or it is damaged.") from None
+        line = data.count(b"\n", 0, error.start) + 1
+    for page, word in _CODE_PAGES.items():
+        for decode in _decoders(page):
+            try:
+                text = decode(data.removeprefix(codecs.BOM_UTF8))
+            except UnicodeDecodeError:
+                continue
+            words = {one for one in re.findall(rf"[^\0-@\[-`{{-\x7f{_SIGNS}]+", text) if not one.isascii()}
+            if all(len(one) < 100 and re.fullmatch(word, one) for one in words):
+                if words:
+                    warnings.warn(f"Line {line} is not UTF-8, so it was read as {page}.", stacklevel=2)
+                return text
+    raise FormatError(f"line {line} is not UTF-8, and its encoding cannot be told; save the file as UTF-8.")
+
+
+def _decoders(page: str) -> list[Callable[[bytes], str]]:
+    """The whole file in this code page; or only its stray bytes, as after edits on two systems."""
+
+    def strays(data: bytes) -> str:
+        text = data.decode("utf-8", "surrogateescape")
+        return re.sub(
+            "[\udc80-\udcff]+", lambda run: run[0].encode("utf-8", "surrogateescape").decode(page), text
+        )
+
+    return [lambda data: data.decode(page), *([strays] if page == "cp1252" else [])]
+
+
+def _parse(lines: list[str]) -> dict[str, Any]:
+    """Valid TOML is never touched. A line that is not gets its typing repaired, if that has one reading."""
+    repairs = 0
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines) + "\n")
+        except (RecursionError, ValueError) as error:
+            if not isinstance(error, tomllib.TOMLDecodeError):
+                raise FormatError("a value is too long, or nested too deeply.") from None
+            cause, _, place = str(error).partition(" (at ")
+        if not (found := re.match(r"line (\d+)", place)):
+            raise FormatError(f"the file ends too soon: {cause.lower()}.")
+        number, line = int(found[1]), lines[int(found[1]) - 1]
+        repairs += 1
+        if _repaired(line) == line or repairs > _MOST_REPAIRS or len(lines) * repairs > LARGEST_FILE // 10:
+            cause = "this key or table is given twice" if re.search("overwrite|twice", cause) else cause
+            raise FormatError(f"line {number} is not valid TOML ({cause}): {line.strip()!r:.80}.")
+        lines[number - 1] = _repaired(line)
+
+
+def _repaired(line: str) -> str:
+    """Without code fences, typographic quotes and spaces; failing that, with bare values in quotes."""
+    if line.lstrip().startswith("```") or len(line) > 1000:
+        return "" if len(line) < 20 else line
+    plain = re.sub(r"[^\S\t]", " ", line.translate(_TYPOGRAPHY))
+    if plain != line:
+        return plain
+    return _BARE_VALUE.sub(lambda found: found[1] or f'{found[2]}"{found[3].strip()}"', line)

@@ -1,0 +1,97 @@
+"""A scenario from a file or a dict, with settings laid over it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ocp.errors import FormatError, ModelError, OptionError, UnsupportedError, unknown
+from ocp.solution import Solution
+from ocp.spaceflight.scenarios.document import read_document
+from ocp.spaceflight.scenarios.orbit_tables import Orbit, Target
+from ocp.spaceflight.scenarios.schema import CustomBody, Scenario, Spacecraft
+from ocp.spaceflight.scenarios.tables import Table, first_fault, keyword
+
+Source = str | PathLike[str] | Mapping[str, Any]
+
+_TABLES: dict[str, type[Table]] = {"target": Target, "orbit": Orbit, "body": CustomBody}
+# A setting takes the place of the keys that say the same thing another way.
+_RIVALS = (
+    {"radius", "altitude"},
+    {"periapsis_radius", "periapsis_altitude"},
+    {"apoapsis_radius", "apoapsis_altitude"},
+    {"true_anomaly", "mean_anomaly"},
+)
+
+
+def load_scenario(source: Source, settings: Mapping[str, Any] | None = None) -> Scenario:
+    """Raises an error of one line, which names the file, the key and the cause."""
+    where = "" if isinstance(source, Mapping) else f"{source}: "
+    try:
+        document = source if isinstance(source, Mapping) else read_document(source)
+        if not document:
+            raise FormatError("the scenario is empty; `ocp new` writes a starter file.")
+        fields = Scenario.fields_of(document)
+        if not isinstance(source, Mapping):
+            fields.setdefault("name", Path(source).stem[:100])
+        for key, value in (settings or {}).items():
+            fields = _with_setting(fields, key, value)
+        return Scenario.model_validate(fields)
+    except ValidationError as error:
+        raise ModelError(where + first_fault(error)) from None
+    except (FormatError, OptionError) as error:
+        raise type(error)(f"{where}{error}") from None
+    except ValueError as error:
+        raise ModelError(f"{where}{error}") from None
+
+
+def as_document(scenario: Scenario) -> dict[str, Any]:
+    """JSON data that loads as the same scenario."""
+    return scenario.model_dump(mode="json", exclude_none=True)
+
+
+def scenario_of(solution: Solution) -> Scenario:
+    """The scenario that a mission's solution carries with it."""
+    if "scenario" not in solution.model.annotations:
+        raise UnsupportedError(f"Problem {solution.model.name!r} is not a mission from a scenario.")
+    return load_scenario(solution.model.annotations["scenario"])
+
+
+def _with_setting(fields: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    try:
+        return _set(Scenario, fields, key.split("."), value)
+    except ValueError as error:
+        raise OptionError(f"setting {key}: {error}") from None
+
+
+def _set(kind: type[Table], table: Any, path: list[str], value: Any) -> dict[str, Any]:
+    fields, key, rest = kind.fields_of(table), kind.key(path[0]), path[1:]
+    if rest and key == "spacecraft":
+        value = _set_spacecraft(fields.get(key), rest, value)
+    elif rest and key in _TABLES:
+        value = _set(_TABLES[key], fields.get(key, {}), rest, value)
+    elif rest:
+        raise ValueError(f"{key} is a single value, with no key {rest[0]!r}.")
+    rivals = next((keys for keys in _RIVALS if key in keys), set())
+    return {name: old for name, old in fields.items() if name not in rivals} | {key: value}
+
+
+def _set_spacecraft(tables: Any, path: list[str], value: Any) -> list[dict[str, Any]]:
+    """The path begins with a number or a name; without one, it reaches every spacecraft that it suits."""
+    if not isinstance(tables, list | tuple):
+        raise ValueError("the scenario has no [[spacecraft]].")
+    fleet = [Spacecraft.fields_of(table) for table in tables]
+    labels = {keyword(one["name"]): index for index, one in enumerate(fleet) if "name" in one}
+    labels |= {str(index + 1): index for index in range(len(fleet))}
+    if len(path) > 1 and keyword(path[0]) != "orbit":
+        if keyword(path[0]) not in labels:
+            raise ValueError(unknown("spacecraft", path[0], labels))
+        chosen, path = [labels[keyword(path[0])]], path[1:]
+    else:
+        of_engine = Spacecraft.key(path[0]) != "orbit"
+        chosen = [index for index, one in enumerate(fleet) if not of_engine or "thrust" in one]
+    return [_set(Spacecraft, one, path, value) if index in chosen else one for index, one in enumerate(fleet)]

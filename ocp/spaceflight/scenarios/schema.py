@@ -1,0 +1,337 @@
+"""The scenario format: its tables, and the checks that span them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import date, datetime
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, PlainSerializer, field_validator, model_validator
+
+from ocp.evaluation import Array
+from ocp.spaceflight.bodies import BODIES, J2000, Body
+from ocp.spaceflight.orbits import Elements, orientation
+from ocp.spaceflight.scenarios.epochs import read_epoch
+from ocp.spaceflight.scenarios.orbit_tables import Goal, Orbit, Target, check_altitude
+from ocp.spaceflight.scenarios.quantities import STANDARD_GRAVITY, TIME
+from ocp.spaceflight.scenarios.tables import (
+    Duration,
+    Gravity,
+    Impulse,
+    Length,
+    Mass,
+    Name,
+    Number,
+    Size,
+    Table,
+    Thrust,
+    choice,
+    keyword,
+)
+
+VERSION = 1
+MOST_SPACECRAFT = 32
+MOST_REVOLUTIONS = 1000
+MOST_WINDOWS = 200
+_LONGEST_DURATION = 500 * 365.25 * 86400
+_WIDEST_PLANES = math.radians(150)
+_OBJECTIVES = {
+    **dict.fromkeys(("propellant", "total_propellant", "fuel"), "propellant"),
+    **dict.fromkeys(("fairness", "largest_share"), "fairness"),
+    **dict.fromkeys(("time", "least_time"), "time"),
+}
+
+
+def _read_instant(value: Any) -> float | datetime:
+    dated = isinstance(value, date) or re.search(
+        r"\d{4}[-/]\d|\d[./]\d+[./]\d|[A-Za-z,] \d{4}|JD", str(value)
+    )
+    return read_epoch(value) if dated else TIME.read(value)
+
+
+def _write_instant(value: float | datetime) -> str:
+    return value.isoformat() if isinstance(value, datetime) else TIME.write(value)
+
+
+Epoch = Annotated[datetime, BeforeValidator(read_epoch), PlainSerializer(_write_instant)]
+Instant = Annotated[Any, BeforeValidator(_read_instant), PlainSerializer(_write_instant)]
+
+
+class Window(Table):
+    """Each end is a time since the epoch, or a date."""
+
+    synonyms: ClassVar = {"from": "start", "to": "end"}
+
+    start: Instant
+    end: Instant
+
+    @classmethod
+    def fields_of(cls, table: Any) -> dict[str, Any]:
+        if isinstance(table, list | tuple) and len(table) == 2:
+            return {"start": table[0], "end": table[1]}
+        return super().fields_of(table)
+
+    def seconds(self, epoch: datetime) -> tuple[float, float]:
+        start, end = (
+            (one - epoch).total_seconds() if isinstance(one, datetime) else one
+            for one in (self.start, self.end)
+        )
+        return start, end
+
+
+class Spacecraft(Table):
+    synonyms: ClassVar = {"wet_mass": "mass", "max_thrust": "thrust", "specific_impulse": "isp"}
+
+    name: Name = ""
+    orbit: Orbit
+    mass: Mass | None = None
+    dry_mass: Mass | None = None
+    thrust: Thrust | None = None
+    isp: Impulse | None = None
+    no_burn: tuple[Window, ...] = ()
+
+    @classmethod
+    def hint(cls, field: str) -> str:
+        if field in Scenario.model_fields:
+            return f" The scenario's own {field} goes above the first table."
+        return f" {field} goes inside orbit = {{ ... }}." if field in Orbit.model_fields else ""
+
+    @field_validator("no_burn", mode="before")
+    @classmethod
+    def _one_or_more(cls, windows: Any) -> Any:
+        if not isinstance(windows, list | tuple):
+            return [windows]
+        if len(windows) > MOST_WINDOWS:
+            raise ValueError(f"there are {len(windows)} windows; the limit is {MOST_WINDOWS}.")
+        return [windows] if windows and isinstance(windows[0], str | date) else windows
+
+    @model_validator(mode="after")
+    def _can_fly(self) -> Self:
+        if self.thrust is None and self.isp is not None:
+            raise ValueError('thrust is missing; for a passive spacecraft leave out isp too, or write "0 N".')
+        for key in ("mass", "isp"):
+            if not self.passive and getattr(self, key) is None:
+                raise ValueError(f"{key} is missing, and a spacecraft with thrust needs it.")
+        if self.dry_mass and self.mass and self.dry_mass > self.mass:
+            raise ValueError(f"dry_mass ({self.dry_mass:g} kg) is above mass ({self.mass:g} kg).")
+        return self
+
+    @property
+    def passive(self) -> bool:
+        return not self.thrust
+
+    @property
+    def exhaust_velocity(self) -> float:
+        return (self.isp or 0.0) * STANDARD_GRAVITY
+
+
+class CustomBody(Table):
+    synonyms: ClassVar = {"gm": "mu"}
+
+    name: Name = "central body"
+    mu: Gravity
+    radius: Size | None = None
+    j2: Number = 0.0
+
+
+class Scenario(Table):
+    """A checked mission. Numbers are in km, s, kg, N and radians."""
+
+    synonyms: ClassVar = {"minimum_altitude": "min_altitude", "least_altitude": "min_altitude"}
+
+    version: int = VERSION
+    name: Name = "mission"
+    body: Any = "earth"
+    epoch: Epoch = J2000
+    duration: Duration
+    objective: Literal["propellant", "fairness", "time"] = "propellant"
+    j2: bool = False
+    min_altitude: Length = 0.0
+    target: Target = Target.model_construct()
+    spacecraft: tuple[Spacecraft, ...]
+
+    @classmethod
+    def key(cls, written: Any) -> str:
+        return "mu" if keyword(written) == "mu" else super().key(written)
+
+    @classmethod
+    def fields_of(cls, table: Any) -> dict[str, Any]:
+        # A later format may have keys that are unknown here, so its version is looked at first.
+        for key, version in table.items() if isinstance(table, Mapping) else ():
+            if keyword(key) == "version" and isinstance(version, int) and version > VERSION:
+                raise ValueError(f"this is format version {version}, and this release reads up to {VERSION}.")
+        fields = super().fields_of(table)
+        if "mu" in fields:
+            if keyword(fields.get("body")) in BODIES or isinstance(fields.get("body"), Mapping):
+                raise ValueError("body and mu both give the gravity; leave one out.")
+            fields["body"] = {"mu": fields.pop("mu")} | ({"name": fields["body"]} if "body" in fields else {})
+        return fields
+
+    @field_validator("body")
+    @classmethod
+    def _known_or_given(cls, body: Any) -> str | CustomBody:
+        if isinstance(body, Mapping | CustomBody):
+            return CustomBody.model_validate(body)
+        return choice("body", body, {name: name for name in BODIES})
+
+    @field_validator("objective", mode="before")
+    @classmethod
+    def _known_objective(cls, objective: Any) -> str:
+        return choice("objective", objective, _OBJECTIVES)
+
+    @field_validator("spacecraft", mode="before")
+    @classmethod
+    def _not_too_many(cls, spacecraft: Any) -> Any:
+        if not isinstance(spacecraft, list | tuple) or not spacecraft:
+            raise ValueError("give each spacecraft a table headed [[spacecraft]], with double brackets.")
+        if len(spacecraft) > MOST_SPACECRAFT:
+            raise ValueError(f"there are {len(spacecraft)} spacecraft; the limit is {MOST_SPACECRAFT}.")
+        return spacecraft
+
+    @cached_property
+    def central_body(self) -> Body:
+        """With J2 set to zero unless it is asked for."""
+        given = self.body
+        body = (
+            BODIES[given]
+            if isinstance(given, str)
+            else Body(given.name, given.mu, given.radius or 0, given.j2)
+        )
+        if self.j2 and not body.j2 * body.radius:
+            raise ValueError(f"j2: {body.name} has none; give a [body] table with mu, radius and j2.")
+        if not self.j2 and not isinstance(given, str) and given.j2:
+            raise ValueError("body.j2 is given but not used; add j2 = true above the first table.")
+        return body if self.j2 else replace(body, j2=0.0)
+
+    @cached_property
+    def equator(self) -> Array:
+        return self.central_body.equator(self.epoch)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [one.name or f"spacecraft {number}" for number, one in enumerate(self.spacecraft, 1)]
+
+    @cached_property
+    def departures(self) -> list[Elements]:
+        """Each spacecraft's elements at the epoch."""
+        body, orbits = self.central_body, []
+        for number, one in enumerate(self.spacecraft, 1):
+            with _about(f"spacecraft.{number}.orbit"):
+                orbits.append(self._measurable(one.orbit).elements(body, self.equator))
+                check_altitude(Goal.orbit_of(orbits[-1]), self.least_radius)
+        return orbits
+
+    @cached_property
+    def goal(self) -> Goal:
+        with _about("target"):
+            goal = self._measurable(self.target).goal(self.central_body, self.equator)
+            check_altitude(goal, self.least_radius)
+        return goal
+
+    @property
+    def least_radius(self) -> float:
+        return self.central_body.radius + self.min_altitude
+
+    @property
+    def revolutions(self) -> float:
+        """On the fastest of the orbits."""
+        sizes = [orbit.semi_major_axis for orbit in self.departures] + [self.goal.semi_major_axis or math.inf]
+        return self.duration * math.sqrt(self.central_body.mu / min(sizes) ** 3) / math.tau
+
+    @property
+    def passive(self) -> int | None:
+        """The index of the spacecraft with no thrust, if there is one."""
+        return next((index for index, one in enumerate(self.spacecraft) if one.passive), None)
+
+    @property
+    def lags(self) -> Array:
+        """How far each spacecraft ends behind the first, in mean anomaly."""
+        return np.cumsum([0, *np.resize(self.target.separation or 0.0, len(self.spacecraft) - 1)])
+
+    def windows(self, index: int) -> list[tuple[float, float]]:
+        """When a spacecraft may not burn, in seconds since the epoch."""
+        return [window.seconds(self.epoch) for window in self.spacecraft[index].no_burn]
+
+    def _measurable(self, orbit: Orbit) -> Orbit:
+        altitudes = orbit.given("altitude", "periapsis_altitude", "apoapsis_altitude")
+        if altitudes and not self.central_body.radius:
+            raise ValueError(
+                f"{altitudes[0]} needs the body's radius; give a [body] table with mu and radius."
+            )
+        return orbit
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min_altitude < 0:
+            raise ValueError("min_altitude: must not be below zero.")
+        for index, name in enumerate(self.names):
+            if name in self.names[:index]:
+                raise ValueError(f"spacecraft.{index + 1}.name: {name!r} is used twice.")
+            for number, (start, end) in enumerate(self.windows(index), 1):
+                if end <= max(start, 0):
+                    raise ValueError(
+                        f"spacecraft.{index + 1}.no_burn.{number}: must end after its start and the epoch."
+                    )
+        self._check_duration()
+        self._check_roles()
+        self._check_planes()
+        return self
+
+    def _check_duration(self) -> None:
+        if (revolutions := self.revolutions) > MOST_REVOLUTIONS:
+            raise ValueError(
+                f"duration: it spans {revolutions:.4g} revolutions; the limit is {MOST_REVOLUTIONS}."
+            )
+        if self.duration > _LONGEST_DURATION:
+            raise ValueError("duration: the limit is 500 years.")
+
+    def _check_roles(self) -> None:
+        count, passive = len(self.spacecraft), [one for one in self.spacecraft if one.passive]
+        if len(passive) > min(1, count - 1):
+            raise ValueError("spacecraft: one must have thrust, and at most one may have none.")
+        if count == 1 and self.goal == Goal():
+            raise ValueError(
+                "spacecraft: there is only one, so give a second to meet or a [target] to reach."
+            )
+        if self.target.separation is not None and len(self.target.separation) not in (1, count - 1):
+            raise ValueError(
+                f"target.separation: give one angle, or one for each spacecraft but the first ({count - 1})."
+            )
+        if self.passive is not None:
+            own = Goal.orbit_of(self.departures[self.passive])
+            for key, wanted, actual in zip(Goal._fields, self.goal, own, strict=True):
+                if wanted is not None and (actual is None or not math.isclose(wanted, actual, abs_tol=1e-9)):
+                    raise ValueError(
+                        f"target: {self.names[self.passive]!r} has no thrust, so its own orbit is the target, "
+                        f"and it cannot meet this {key}; leave the target's elements out."
+                    )
+
+    def _check_planes(self) -> None:
+        normals = np.array([orientation(one.raan, one.inclination, 0)[:, 2] for one in self.departures])
+        widest = math.acos(np.clip((normals @ normals.T).min(), -1, 1))
+        if self.goal.inclination is not None:
+            for one in self.departures:
+                raan = one.raan if self.goal.raan is None else self.goal.raan
+                turn = orientation(raan, self.goal.inclination, 0).T @ orientation(
+                    one.raan, one.inclination, 0
+                )
+                widest = max(widest, math.acos(np.clip(turn[2, 2], -1, 1)))
+        if widest > _WIDEST_PLANES:
+            raise ValueError(
+                f"two orbits run opposite ways: their planes are {math.degrees(widest):.0f} degrees apart, "
+                f"and the limit is {math.degrees(_WIDEST_PLANES):.0f}. Check each inclination and raan."
+            )
+
+
+@contextmanager
+def _about(key: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
