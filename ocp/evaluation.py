@@ -23,6 +23,13 @@ class Evaluator:
         self._widths_out = [output.nnz() for output in kept]
         self._mapped = lru_cache(maxsize=16)(self.function.map)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_mapped"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._mapped = lru_cache(maxsize=16)(self.function.map)
+
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
         """At one point."""
         return [result[0] for result in self.over(1, *arguments)]
