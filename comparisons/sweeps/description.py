@@ -1,0 +1,82 @@
+"""What a folder's points were computed from, so that those of another sweep are never mixed in."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from comparisons.results import plain
+from comparisons.sweeps.grid import Grid, canonical
+from comparisons.sweeps.job import Job, Point
+from comparisons.sweeps.store import FolderError, Store
+from comparisons.sweeps.subject import Subject, identity
+from ocp import Model, OcpError
+from ocp.dispatch import find_backend, options_type
+
+_TRIALS = 20
+
+
+class OtherSweepError(FolderError):
+    """The folder holds the points of another problem, or of other options."""
+
+
+def first_buildable(
+    subject: Subject, settings: Mapping[str, Any], grid: Grid
+) -> tuple[Point, Model, dict[str, Any]]:
+    """A point at which the problem can be built. If none is found, the fault is in the request itself."""
+    errors = []
+    for flat in np.unique(np.linspace(0, len(grid) - 1, _TRIALS).round().astype(int)):
+        point = grid.point(grid.index(int(flat)))
+        try:
+            return point, *subject.at({**settings, **point})
+        except OcpError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def claim(store: Store, job: Job, witness: Point) -> None:
+    """Describe a new store, or check that an old one is of this sweep. Only the swept values may differ."""
+    stored = store.description()
+    if stored is None:
+        store.describe(_description(job, witness))
+    elif difference := _difference(stored, job, witness):
+        raise OtherSweepError(f"{store.path} holds another sweep: {difference}. Use a new folder.")
+
+
+def _description(job: Job, witness: Point) -> dict[str, Any]:
+    """The equations can depend on the swept values, so they are compared at one point, the witness."""
+    model, settings = job.subject.at(job.settings | witness)
+    defaults = options_type(find_backend(job.backend))()
+    options = {name: value for name, value in job.options.items() if value != getattr(defaults, name)}
+    options.pop("callback", None)
+    return {
+        "problem": model.name,
+        "backend": job.backend_name,
+        "options": plain(options),
+        "witness": witness,
+        "settings": plain(settings),
+        "equations": identity(model),
+    }
+
+
+def _difference(stored: dict[str, Any], job: Job, point: Point) -> str | None:
+    if stored["problem"] != job.problem:
+        return f"its problem is {stored['problem']}, not {job.problem}"
+    if set(stored["witness"]) != set(point):
+        return f"it is over {' and '.join(stored['witness'])}, not {' and '.join(point)}"
+    try:
+        wanted = _description(job, stored["witness"])
+    except OcpError:
+        return "this problem cannot be built at its points"
+    if stored["backend"] != wanted["backend"]:
+        return f"its backend is {stored['backend']}, not {wanted['backend']}"
+    for kind in ("setting", "option"):
+        old, new = stored[f"{kind}s"], wanted[f"{kind}s"]
+        # A setting that only one side has changes the equations, if it changes anything.
+        for name in sorted(old.keys() & new.keys() if kind == "setting" else old.keys() | new.keys()):
+            before, now = (canonical(side[name]) if name in side else "the default" for side in (old, new))
+            if before != now:
+                return f"its {kind} {name} is {before}, not {now}"
+    return None if stored["equations"] == wanted["equations"] else "the problem's equations have changed"

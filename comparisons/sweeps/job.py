@@ -1,0 +1,127 @@
+"""The work on one point, as a worker does it."""
+
+from __future__ import annotations
+
+import io
+import pickle
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import ocp
+from comparisons.results import result, unsolved_result
+from comparisons.sweeps.grid import Index
+from comparisons.sweeps.neighbours import outline
+from comparisons.sweeps.store import Record
+from comparisons.sweeps.subject import ChangedFileError, Subject
+from comparisons.workers import casadi_lock
+from ocp import Backend, OcpError, Options, Solution, UnsupportedError
+from ocp.storage import from_arrays, to_arrays
+
+Point = dict[str, Any]
+
+# A warm start must win by this many tolerances, so that the error of the mesh never decides.
+_MARGIN = 10
+
+
+class Neighbour(NamedTuple):
+    point: Point
+    objective: float
+    solution: bytes | None
+    """None if it was not kept; solving the point again then gives the same one."""
+
+
+class Task(NamedTuple):
+    job: bytes
+    """A pickled Job, which a worker unpacks once."""
+    place: Index
+    point: Point
+    neighbours: tuple[Neighbour, ...] = ()
+    to_beat: float | None = None
+    """The point's objective so far, if it is solved."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all the points of a sweep share."""
+
+    subject: Subject
+    problem: str
+    settings: dict[str, Any]
+    """Those that the user fixed."""
+    defaults: dict[str, Any]
+    backend: str | Backend
+    backend_name: str
+    options: dict[str, Any]
+    keep_solutions: bool
+
+    def from_own_starts(self, point: Point) -> Record:
+        try:
+            return _record(*self._solve(point, None), None, self.keep_solutions)
+        except ChangedFileError:
+            raise
+        except Exception as error:  # whatever befalls one point, the sweep goes on
+            return self.failure(point, error)
+
+    def from_neighbours(self, task: Task) -> Record | None:
+        """The best answer that the neighbours lead to, if it beats the point's own."""
+        best, to_beat = None, task.to_beat
+        for neighbour in task.neighbours:
+            try:
+                kept = neighbour.solution
+                guess = self._solve(neighbour.point, None)[0] if kept is None else unpack(kept)
+                solution, settings = self._solve(task.point, guess)
+            except ChangedFileError:
+                raise
+            except Exception:  # such as a guess of another shape; the point's own row stands
+                continue
+            if solution.success and self._beats(solution, to_beat):
+                best, to_beat = _record(solution, settings, neighbour.point, True), solution.objective
+        return best
+
+    def failure(self, point: Point, error: Exception) -> Record:
+        status = "unsupported" if isinstance(error, UnsupportedError) else "error"
+        reason = str(error) if isinstance(error, OcpError) else f"{type(error).__name__}: {error}"
+        settings = self.defaults | point
+        row = unsolved_result(self.problem, settings, self.backend_name, status, " ".join(reason.split()))
+        return Record(row | {"started_from": None})
+
+    def _solve(self, point: Point, guess: Solution | None) -> tuple[Solution, dict[str, Any]]:
+        model, settings = self.subject.at(self.settings | point)
+        return ocp.solve(model, self.backend, guess, check=False, **self.options), settings
+
+    def _beats(self, solution: Solution, objective: float | None) -> bool:
+        if objective is None:
+            return True
+        tolerance = self.options.get("tolerance", Options.tolerance)
+        gain = solution.model.sense * (objective - solution.objective)
+        return gain > _MARGIN * tolerance * max(abs(objective), tolerance)
+
+
+def work(task: Task) -> Record | None:
+    with casadi_lock:
+        job = _job(task.job)
+        return job.from_neighbours(task) if task.neighbours else job.from_own_starts(task.point)
+
+
+def unpack(saved: bytes) -> Solution:
+    with np.load(io.BytesIO(saved), allow_pickle=False) as arrays:
+        return from_arrays(arrays)
+
+
+def _record(solution: Solution, settings: dict[str, Any], start: Point | None, keep: bool) -> Record:
+    saved = io.BytesIO()
+    if keep:
+        np.savez_compressed(saved, **to_arrays(solution))  # type: ignore[arg-type]
+    return Record(
+        result(solution, settings) | {"started_from": start},
+        outline(solution) if solution.success else None,
+        saved.getvalue() or None,
+    )
+
+
+@lru_cache(maxsize=4)
+def _job(pickled: bytes) -> Job:
+    return pickle.loads(pickled)

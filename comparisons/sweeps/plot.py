@@ -1,0 +1,105 @@
+"""The figure of a sweep: curves against its longest axis, or maps over two long ones."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis as Side
+from matplotlib.figure import Figure
+
+from comparisons.sweeps.grid import Axis, Grid
+from ocp.evaluation import Array
+
+_PANELS = 6
+_LINES_IN_A_LEGEND = 8
+_LINES = 200
+_MARKERS = 60
+_FAILED = "tab:red"
+
+
+def plot(title: str, grid: Grid, curves: dict[str, Array], *, every_curve: bool) -> Figure:
+    if not every_curve:
+        curves = dict(itertools.islice(_informative(curves).items(), _PANELS))
+    columns = min(len(curves), 2 if len(curves) == 4 else 3)
+    rows = math.ceil(len(curves) / columns)
+    figure = Figure(figsize=(1 + 4 * columns, 0.6 + 3.2 * rows), layout="constrained")
+    figure.suptitle(_literal(title))
+    as_map = len(grid.shape) == 2 and min(grid.shape) > _LINES_IN_A_LEGEND
+    for number, (name, values) in enumerate(curves.items(), 1):
+        panel = figure.add_subplot(rows, columns, number)
+        (_map if as_map else _lines)(panel, grid, _literal(name), values)
+    if (entries := figure.axes[0].get_legend_handles_labels())[0]:
+        figure.legend(*entries, loc="outside lower center", ncols=min(4, 2 * columns), frameon=False)
+    return figure
+
+
+def _informative(curves: dict[str, Array]) -> dict[str, Array]:
+    """Without the outputs that never change or that repeat the objective."""
+    objective = curves["objective"]
+    return {
+        name: values
+        for name, values in curves.items()
+        if name == "objective"
+        or not (np.array_equal(values, objective, equal_nan=True) or _is_constant(values))
+    }
+
+
+def _is_constant(values: Array) -> bool:
+    solved = values[np.isfinite(values)]
+    return solved.size > 1 and bool(np.ptp(solved) <= 1e-9 * np.abs(solved).max())
+
+
+def _lines(panel: Axes, grid: Grid, name: str, values: Array) -> None:
+    along = max(range(len(grid.axes)), key=lambda one: (grid.axes[one].unit is not None, grid.shape[one]))
+    axis, others = grid.axes[along], grid.axes[:along] + grid.axes[along + 1 :]
+    order = np.argsort(axis.positions)
+    x, lines = axis.positions[order], np.moveaxis(values, along, -1).reshape(-1, len(axis))[:, order]
+    few, stride = len(lines) <= _LINES_IN_A_LEGEND, math.ceil(len(lines) / _LINES)
+    combinations = itertools.product(*(other.values for other in others))
+    for number, (line, fixed) in itertools.islice(
+        enumerate(zip(lines, combinations, strict=True)), 0, None, stride
+    ):
+        label = ", ".join(f"{other.name} = {value}" for other, value in zip(others, fixed, strict=True))
+        panel.plot(
+            x,
+            line,
+            color=f"C{number}" if few else colormaps["viridis"](number / len(lines)),
+            marker="o" if len(x) <= _MARKERS else "",
+            markersize=3.5,
+            linestyle="" if axis.unit is None else "-",
+            label=_literal(label) if few else "",
+        )
+    if (failed := np.isnan(lines).any(axis=0)).any():
+        foot, height = panel.get_xaxis_transform(), np.full(failed.sum(), 0.03)
+        panel.plot(x[failed], height, "x", color=_FAILED, transform=foot, label="not solved")
+    _label(panel.xaxis, axis)
+    panel.set_ylabel(name)
+    panel.grid(alpha=0.3)
+
+
+def _map(panel: Axes, grid: Grid, name: str, values: Array) -> None:
+    across, up = grid.axes
+    columns, rows = np.argsort(across.positions), np.argsort(up.positions)
+    colours = colormaps["viridis"].with_extremes(bad=_FAILED)
+    mesh = panel.pcolormesh(
+        across.positions[columns], up.positions[rows], values[np.ix_(columns, rows)].T, cmap=colours
+    )
+    panel.figure.colorbar(mesh, label=name + (" (red: not solved)" if np.isnan(values).any() else ""))
+    _label(panel.xaxis, across)
+    _label(panel.yaxis, up)
+
+
+def _label(side: Side, axis: Axis) -> None:
+    side.set_label_text(_literal(f"{axis.name} ({axis.unit})" if axis.unit else axis.name))
+    if axis.unit is None:
+        shown = np.argsort(axis.positions)[:: math.ceil(len(axis) / _LINES_IN_A_LEGEND)]
+        side.set_ticks(axis.positions[shown], [_literal(str(axis.values[one])) for one in shown])
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would read a user's dollar signs as mathematics."""
+    return text.replace("$", r"\$")

@@ -1,0 +1,116 @@
+"""A finished sweep: its results, read from the store as they are asked for."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from comparisons.results import Result, to_json
+from comparisons.sweeps.grid import Grid
+from comparisons.sweeps.job import unpack
+from comparisons.sweeps.store import Store
+from ocp import OptionError, Solution
+from ocp.errors import UnknownNameError, unknown
+from ocp.evaluation import Array
+from ocp.files import atomic_write
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COUNTS = ("final_time", "iterations", "nodes", "seconds")
+
+
+class Sweep(Sequence[Result]):
+    """One result for each point, in the order of the values given, the last setting changing fastest."""
+
+    def __init__(self, grid: Grid, store: Store) -> None:
+        self._grid, self._store = grid, store
+
+    def __len__(self) -> int:
+        return len(self._grid)
+
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(position, slice):
+            return [self[one] for one in range(len(self))[position]]
+        return self._store[self._key(position)].result
+
+    def __iter__(self) -> Iterator[Result]:
+        return (self._store[self._grid.key(index)].result for index in self._grid)
+
+    def __repr__(self) -> str:
+        return f"<Sweep over {', '.join(self.over)}: {len(self)} points, {self.failed} failed>"
+
+    @property
+    def over(self) -> dict[str, list[Any]]:
+        return {axis.name: list(axis.values) for axis in self._grid.axes}
+
+    @cached_property
+    def failed(self) -> int:
+        return sum(not result["success"] for result in self)
+
+    @cached_property
+    def outputs(self) -> list[str]:
+        return list(dict.fromkeys(name for result in self for name in result["outputs"]))
+
+    def values(self, name: str = "objective") -> Array:
+        """The objective, an output or a count such as "seconds", shaped like the grid; NaN if not solved."""
+        if name not in (known := ["objective", *self.outputs, *_COUNTS]):
+            raise UnknownNameError(unknown("output", name, known))
+        is_output = name != "objective" and name in self.outputs
+        found = ((row["outputs"] if is_output else row).get(name) if row["success"] else None for row in self)
+        numbers = (np.nan if value is None else value for value in found)
+        return np.fromiter(numbers, float, len(self)).reshape(self._grid.shape)
+
+    def solution(self, position: int) -> Solution:
+        saved = self._store.solution(self._key(position))
+        if saved is None:
+            reason = self[position]["message"] if self[position]["objective"] is None else "It was not kept."
+            raise OptionError(f"Point {position} has no solution. {reason}")
+        return unpack(saved)
+
+    def plot(self, *names: str) -> Figure:
+        """The objective and the outputs, or those named, against the swept settings."""
+        from comparisons.sweeps.plot import plot
+
+        curves = {name: self.values(name) for name in names or ["objective", *self.outputs]}
+        return plot(self[0]["problem"], self._grid, curves, every_curve=bool(names))
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """sweep.csv, sweep.json and sweep.png."""
+        with atomic_write(Path(folder, "sweep.csv")) as file:
+            text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+            csv.writer(text).writerows(self._rows())
+            text.detach()
+        with atomic_write(Path(folder, "sweep.json")) as file:
+            for position, result in enumerate(self):
+                file.write(f"{',' if position else '['}\n{to_json(result, indent=None)}".encode())
+            file.write(b"\n]\n")
+        with atomic_write(Path(folder, "sweep.png")) as file:
+            self.plot().savefig(file, format="png", dpi=150)
+
+    def close(self) -> None:
+        """Let go of the file; that also happens when the sweep is no longer referred to."""
+        self._store.close()
+
+    def _rows(self) -> Iterator[list[Any]]:
+        names, first, last = self._grid.names, ["status", "success", "objective"], [*_COUNTS, "message"]
+        fields = [f"result.{name}" if name in names else name for name in first + last]
+        outputs = [f"outputs.{name}" if name in names + fields else name for name in self.outputs]
+        yield [*names, *fields[: len(first)], *outputs, *fields[len(first) :]]
+        for index, result in zip(self._grid, self, strict=True):
+            yield [
+                *self._grid.point(index).values(),
+                *(result[name] for name in first),
+                *(result["outputs"].get(name) for name in self.outputs),
+                *(result[name] for name in last),
+            ]
+
+    def _key(self, position: int) -> str:
+        return self._grid.key(self._grid.index(range(len(self))[position]))

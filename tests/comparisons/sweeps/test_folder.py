@@ -1,0 +1,96 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+import ocp
+from comparisons.sweeps import FolderError
+from tests.comparisons.sweeps import wells
+from tests.comparisons.sweeps.test_run import TILTS, sweep
+from tests.comparisons.sweeps.wells import Descent, optimum, solves
+
+SAMPLE = Path(__file__).parent / "format-1"
+
+
+@pytest.fixture
+def log(tmp_path_factory):
+    return tmp_path_factory.mktemp("log")
+
+
+def test_an_interrupted_sweep_resumes_and_a_finished_one_solves_nothing(tmp_path, tmp_path_factory):
+    def interrupt(progress):
+        if progress.done == 4:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep({"tilt": TILTS}, out=tmp_path, progress=interrupt)
+    second, third = tmp_path_factory.mktemp("log"), tmp_path_factory.mktemp("log")
+    resumed = sweep({"tilt": TILTS}, Descent(log=second), out=tmp_path, write=False)
+    assert len(solves(second, "cold")) == 6
+    assert resumed.values() == pytest.approx([optimum(tilt) for tilt in TILTS])
+    assert list(sweep({"tilt": TILTS}, Descent(log=third), out=tmp_path, write=False)) == list(resumed)
+    assert not list(third.iterdir())
+
+
+def test_another_range_solves_only_new_points_and_errors(tmp_path, log):
+    sweep({"tf": "1:3:1", "tilt": [0.1, 0.2]}, Descent(raises_at=(0.2,)), out=tmp_path, write=False)
+    table = sweep({"tilt": [0.3, 0.2, 0.1], "tf": [2.0]}, Descent(log=log), out=tmp_path, write=False)
+    assert [tilt for tilt, _ in solves(log, "cold")] == [0.2, 0.3]
+    assert table.values().ravel() == pytest.approx([optimum(tilt, 2) for tilt in (0.3, 0.2, 0.1)])
+
+
+def with_a_bound(tilt=0.1, tf=1.0):
+    problem = wells.problem(tilt, tf)
+    problem.subject_to(problem.final_time <= 5)
+    return problem
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        ({"problem": "rendezvous", "over": {"tf": [9]}}, "its problem is wells, not rendezvous"),
+        ({"problem": with_a_bound}, "equations have changed"),
+        ({"over": {"tf": [1]}}, "it is over tilt, not tf"),
+        ({"settings": {"tf": 2}}, "its setting tf is 1, not 2"),
+        ({"tolerance": 1e-3}, "its option tolerance is the default, not 0.001"),
+        ({"backend": Descent(name="other")}, "its backend is descent, not other"),
+    ],
+)
+def test_the_folder_of_another_sweep_is_refused_and_left_alone(change, complaint, tmp_path):
+    sweep({"tilt": [0.1]}, out=tmp_path, write=False)
+    before = (tmp_path / "sweep.sqlite").read_bytes()
+    with pytest.raises(FolderError, match=complaint):
+        sweep(**{"over": {"tilt": [0.1]}, "out": tmp_path} | change)
+    assert (tmp_path / "sweep.sqlite").read_bytes() == before
+
+
+def test_a_folder_in_use_is_refused(tmp_path):
+    with pytest.raises(FolderError, match="still running"):
+        sweep({"tilt": [0.1]}, out=tmp_path, progress=lambda _: sweep({"tilt": [0.2]}, out=tmp_path))
+
+
+def test_a_file_edited_during_the_sweep_stops_it(tmp_path):
+    file = Path(shutil.copy(wells.__file__, tmp_path))
+    with pytest.raises(ocp.OcpError, match="has changed since the sweep began"):
+        sweep({"tilt": TILTS}, problem=file, progress=lambda _: file.write_text("problem = None"))
+
+
+def test_format_1_is_still_read_and_resumed(tmp_path, log):
+    shutil.copytree(SAMPLE, tmp_path, dirs_exist_ok=True)
+    table = sweep({"tilt": [-0.1, 0.1, 0.2]}, Descent(log=log), out=tmp_path, write=False)
+    assert [tilt for tilt, _ in solves(log, "cold")] == [0.2]
+    assert table.values() == pytest.approx([optimum(tilt) for tilt in (-0.1, 0.1, 0.2)])
+    assert table.solution(0).objective == pytest.approx(optimum(-0.1))
+
+
+def test_a_newer_or_damaged_file_is_refused(tmp_path):
+    file = shutil.copy(SAMPLE / "sweep.sqlite", tmp_path)
+    with closing(sqlite3.connect(file)) as database:
+        database.execute("PRAGMA user_version = 2")
+    with pytest.raises(ocp.FormatError, match="format version 2"):
+        sweep({"tilt": [0.1]}, out=tmp_path)
+    Path(file).write_text("tilt,objective\n" * 100)
+    with pytest.raises(ocp.FormatError, match="not a sweep"):
+        sweep({"tilt": [0.1]}, out=tmp_path)
