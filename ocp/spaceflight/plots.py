@@ -1,0 +1,119 @@
+"""Figures of a mission: the orbits with their burns marked, and thrust and mass against time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle
+
+from ocp.errors import UnsupportedError
+from ocp.evaluation import Array
+from ocp.histories import fine_times
+from ocp.plotting import colour, legend, tidy, title, with_unit
+from ocp.solution import Solution
+from ocp.spaceflight.burns import Craft, burns, spacecraft
+
+_COAST: dict[str, Any] = {"linewidth": 0.9}
+_BURN: dict[str, Any] = {"linewidth": 3.5, "solid_capstyle": "butt"}
+_START: dict[str, Any] = {"marker": "o", "linestyle": "", "markerfacecolor": "white", "zorder": 3}
+_END: dict[str, Any] = {"marker": "*", "linestyle": "", "markersize": 11, "zorder": 3}
+_FLAT = 1e-4  # of the largest radius: less motion than this out of the plane gets no panel
+
+
+def orbit_view(solution: Solution) -> Figure:
+    """The paths from above the first spacecraft's initial orbit, and their height over that plane."""
+    fleet, times = _fleet(solution), fine_times(solution)
+    frame = _orbit_frame(_positions(solution, fleet[0], times))
+    paths = np.array([_positions(solution, craft, times) @ frame.T for craft in fleet])
+    flat = not np.abs(paths[..., 2]).max() > _FLAT * np.abs(paths).max()
+
+    figure = Figure(figsize=(6.5, 7 if flat else 9), layout="constrained")
+    figure.suptitle(title(solution), parse_math=False)
+    above, *side = figure.subplots(1 if flat else 2, squeeze=False, height_ratios=[7] if flat else [7, 2])[
+        :, 0
+    ]
+    for index, craft in enumerate(fleet):
+        for arc, style in _pieces(solution, craft, times):
+            x, y, z = frame @ _positions(solution, craft, arc).T
+            above.plot(x, y, color=colour(index), **style)
+            for axes in side:
+                axes.plot(arc, z, color=colour(index), **style)
+
+    if radius := solution.model.annotations.get("body_radius"):
+        above.add_patch(Circle((0, 0), radius, color="0.88"))
+    above.plot(0, 0, "+", color="0.4")
+    above.set_aspect("equal", adjustable="datalim")
+    turned = "" if np.allclose(frame, np.eye(3)) else " in the initial orbit's plane"
+    _label(above, with_unit(solution, f"x{turned}", "length"), with_unit(solution, "y", "length"))
+    for axes in side:
+        _label(axes, with_unit(solution, "time"), with_unit(solution, "out of plane", "length"))
+    styles = {"coast": _COAST, "burn": _BURN, "start": _START, "end": _END}
+    key = {f" {name}": Line2D([], [], color="0.3", **style) for name, style in styles.items()}
+    legend(figure, _names(fleet) | key, loc="outside lower center", ncols=min(len(fleet) + 4, 6))
+    return figure
+
+
+def thrust_and_mass(solution: Solution) -> Figure:
+    """A row for each spacecraft with an engine."""
+    fleet, times = _fleet(solution), fine_times(solution)
+    engines = {index: craft for index, craft in enumerate(fleet) if craft.thrust} or dict(enumerate(fleet))
+    figure = Figure(figsize=(9, 1 + 2 * len(engines)), layout="constrained")
+    figure.suptitle(title(solution), parse_math=False)
+    rows = figure.subplots(len(engines), 2, sharex=True, squeeze=False)
+    for (index, craft), (left, right) in zip(engines.items(), rows, strict=True):
+        thrust = craft.thrust_at(solution, times)
+        left.fill_between(times, thrust, color=colour(index), alpha=0.2, linewidth=0)
+        left.plot(times, thrust, color=colour(index))
+        if limit := craft.thrust_limit(solution):
+            left.axhline(limit, color="0.5", linestyle=":", linewidth=1)
+        left.set_title(craft.name, loc="left", fontsize="medium", parse_math=False)
+        if craft.mass:
+            right.plot(times, solution.sample(craft.mass, times), color=colour(index))
+        right.set_visible(bool(craft.mass))
+        time = with_unit(solution, "time") if index == max(engines) else ""
+        _label(left, time, with_unit(solution, "thrust"))
+        _label(right, time, with_unit(solution, "mass"))
+    return figure
+
+
+def _fleet(solution: Solution) -> list[Craft]:
+    if fleet := spacecraft(solution):
+        return fleet
+    raise UnsupportedError(f'Problem {solution.model.name!r} has no annotations["spacecraft"] to draw.')
+
+
+def _positions(solution: Solution, craft: Craft, times: Array) -> Array:
+    values = solution.sample(craft.position, times).reshape(len(times), -1)
+    return np.pad(values, [(0, 0), (0, 3 - values.shape[1])])
+
+
+def _orbit_frame(path: Array) -> Array:
+    """Rows: the ascending node, the direction 90° past it, and the pole of the path's initial orbit."""
+    moved = np.linalg.norm(path - path[0], axis=1) > 1e-4 * np.linalg.norm(path[0])
+    pole = np.cross(path[0], path[moved.argmax()])
+    node = np.cross([0, 0, 1], pole)
+    if not np.linalg.norm(node) > 1e-3 * np.linalg.norm(pole):
+        return np.eye(3)
+    pole, node = pole / np.linalg.norm(pole), node / np.linalg.norm(node)
+    return np.array([node, np.cross(pole, node), pole])
+
+
+def _pieces(solution: Solution, craft: Craft, times: Array) -> list[tuple[Array, dict[str, Any]]]:
+    """The times and the style of each line that shows a spacecraft."""
+    lit = [(np.unique(np.clip(times, burn.start, burn.end)), _BURN) for burn in burns(solution, craft)]
+    return [(times, _COAST), *lit, (times[:1], _START), (times[-1:], _END)]
+
+
+def _names(fleet: list[Craft]) -> dict[str, Artist]:
+    return {craft.name: Line2D([], [], color=colour(index)) for index, craft in enumerate(fleet)}
+
+
+def _label(axes: Axes, across: str, up: str) -> None:
+    axes.set_xlabel(across, parse_math=False)
+    axes.set_ylabel(up, parse_math=False)
+    tidy(axes)
