@@ -5,7 +5,12 @@ from typing import Any
 
 # Loaded on use, so that `ocp --help` starts without CasADi. No module may share a name with an entry.
 _HOMES = {
+    "compare": "comparisons.cross_validation",
+    "Comparison": "comparisons.cross_validation",
+    "Verdict": "comparisons.cross_validation",
     "ProblemSource": "comparisons.source",
+    "Sweep": "comparisons.sweeps",
+    "sweep": "comparisons.sweeps",
 }
 
 __all__ = sorted(_HOMES)

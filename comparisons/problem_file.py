@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
@@ -40,7 +41,8 @@ def _definition(path: Path, code: bytes) -> Any:
     """Run the file once for each text that it has had, however many settings are tried."""
     module = sys.modules[_MODULE] = ModuleType(_MODULE)
     module.__file__ = str(path)
-    exec(compile(code, path, "exec", dont_inherit=True), vars(module))
+    utf_16 = code.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell writes files
+    exec(compile(code.decode("utf-16") if utf_16 else code, path, "exec", dont_inherit=True), vars(module))
     if "problem" not in vars(module):
         others = [name for name, value in vars(module).items() if isinstance(value, Problem)]
         advice = f"add the line `problem = {others[0]}`" if others else "assign an ocp.Problem to that name"

@@ -7,12 +7,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ocp import Solution
 from ocp.files import atomic_write
+
+if TYPE_CHECKING:
+    from comparisons.cross_validation import Comparison
 
 FORMAT_VERSION = 1
 
@@ -62,6 +65,25 @@ def unsolved_result(
             "objective": None,
             "worst": "",
         },
+    }
+
+
+def comparison_record(comparison: Comparison, problem: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A result for each backend that took the problem, with the verdict."""
+    gaps, differences = comparison.gaps, comparison.differences
+    results = {name: result(one, settings) for name, one in comparison.solutions.items()}
+    for name, message in comparison.errors.items():
+        results[name] = unsolved_result(problem, settings, name, "error", message)
+    return {
+        "format_version": FORMAT_VERSION,
+        "agree": comparison.agree,
+        "verdict": str(comparison.verdict),
+        "message": comparison.message,
+        "refusals": comparison.refusals,
+        "results": [
+            one | {"gap": gaps.get(name), "difference": differences.get(name)}
+            for name, one in results.items()
+        ],
     }
 
 

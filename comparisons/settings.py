@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Mapping
+from inspect import Parameter, signature
 from numbers import Real
 from typing import Any
 
@@ -12,8 +12,11 @@ from ocp.errors import OptionError, unknown
 
 
 def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
-    parameters = inspect.signature(function).parameters.values()
-    return {one.name: one.default for one in parameters if one.default is not one.empty}
+    """A keyword with no default has `Parameter.empty`."""
+    parameters = signature(function).parameters.values()
+    return {
+        one.name: one.default for one in parameters if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
+    }
 
 
 def completed(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -25,6 +28,9 @@ def completed(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[
             comma = isinstance(value, str) and "," in value
             hint = " Write a decimal point, and no thousands separator." if comma else ""
             raise OptionError(f"Setting {name} must be a finite number, not {value!r}.{hint}")
+    for name, default in defaults.items():
+        if default is Parameter.empty and name not in settings:
+            raise OptionError(f"Setting {name} has no default, so it must be given.")
     return {**defaults, **settings}
 
 

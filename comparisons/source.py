@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from comparisons import catalogue, problem_file
+from comparisons import catalogue, problem_file, scenario_file
 from ocp import Model, OptionError, Problem
 from ocp.dispatch import prepare
 
@@ -18,6 +18,7 @@ Loaded = tuple[Problem | Model, dict[str, Any]]
 
 _FILE_LOADERS: dict[str, Callable[[Path, Mapping[str, Any]], Loaded]] = {
     ".py": problem_file.load,
+    ".toml": scenario_file.load,
 }
 
 

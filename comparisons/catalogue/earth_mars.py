@@ -35,7 +35,7 @@ def problem(days: float = 348.795, max_thrust: float = 0.5, isp: float = 2000) -
     p.annotations["spacecraft"] = [
         {"name": "probe", "position": "r", "thrust": "thrust", "max_thrust": "max_thrust", "mass": "m"}
     ]
-    p.annotations["units"] = {"time": "s", "length": "km", "mass": "kg", "thrust": "N"}
+    p.annotations["units"] = {"time": "s", "length": "km", "mass": "kg", "thrust": "N", "delta_v": "m/s"}
     p.guess(_spiral(p.t / p.final_time))
     return p
 

@@ -9,16 +9,21 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from importlib import import_module
 from typing import NoReturn
 
 from comparisons.cli.streams import print_error, print_json, stdout_to_stderr
+from comparisons.interrupts import is_interrupt
 
 _COMMANDS = {
     "solve": "solve",
+    "compare": "compare",
+    "sweep": "sweep",
     "list": "listing",
+    "new": "new",
 }
 """Each command's module in this package."""
 
@@ -41,7 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     as_json = getattr(args, "json", False)
-    with stdout_to_stderr() if as_json else nullcontext():
+    with stdout_to_stderr() if as_json else nullcontext(), warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print_error(f"warning: {message}")
         outcome = args.run(args)
     if as_json:
         print_json(outcome.data)
@@ -52,7 +58,7 @@ def _run(args: argparse.Namespace) -> int:
 
 def _report(error: BaseException) -> int:
     """One line for what is the user's to mend; a fault of ours keeps its traceback."""
-    if _was_interrupted(error):
+    if is_interrupt(error):
         print_error("Interrupted.")
         return _INTERRUPTED
     from ocp import OcpError, SolveError, UnsupportedError
@@ -64,15 +70,6 @@ def _report(error: BaseException) -> int:
     else:
         raise error
     return _NOT_SOLVED if isinstance(error, SolveError | UnsupportedError) else _BAD_INPUT
-
-
-def _was_interrupted(error: BaseException | None) -> bool:
-    """CasADi and extension modules turn Ctrl-C into errors of their own."""
-    while error is not None:
-        if isinstance(error, KeyboardInterrupt) or "KeyboardInterrupt" in str(error):
-            return True
-        error = error.__cause__ or error.__context__
-    return False
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,0 +1,91 @@
+"""A solution, as a person reads it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from ocp import Solution, Verification
+from ocp.spaceflight.burns import burns
+
+_MOST_BURNS = 40
+
+
+def heading(name: str, settings: Mapping[str, Any]) -> Text:
+    shown = " ".join(f"{key}={value}" for key, value in settings.items())
+    return Text.assemble((name, "bold"), "  ", (shown, "dim"))
+
+
+def summary(solution: Solution) -> Group:
+    effort = f"{solution.iterations} iterations, {solution.nodes} nodes, {solution.seconds:.2f} s"
+    if solution.success:
+        verdict = Text.assemble((f"Solved by {solution.backend}", "bold green"), f": {effort}.")
+    else:
+        failure = (f"Not solved by {solution.backend} ({solution.status})", "bold red")
+        verdict = Text.assemble(
+            failure, f": {effort}.\n{solution.message}\n\nThe best iterate, which is no answer:"
+        )
+    parts: list[RenderableType] = [verdict, "", _numbers(solution), "", _verification(solution.verify())]
+    if solution.success and (table := _burn_table(solution)).row_count:
+        parts += ["", table]
+    return Group(*parts)
+
+
+def plain_table(left: Iterable[str], right: Iterable[str]) -> Table:
+    """Columns of words, then columns of numbers."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name in left:
+        table.add_column(name, overflow="fold")
+    for name in right:
+        table.add_column(name, justify="right", overflow="fold")
+    return table
+
+
+def _numbers(solution: Solution) -> Table:
+    """Five digits to quote, and beside them what the comparison of close answers needs."""
+    chosen = {name: value for name, value in solution.variables.items() if " along the path" not in name}
+    units = solution.model.annotations.get("units", {})
+    table = Table.grid(padding=(0, 2))
+    table.add_row("objective", f"{solution.objective:.5g}", Text(f"({solution.objective:.10g})", "dim"))
+    for name, value in (solution.outputs | chosen).items():
+        if np.ndim(value):
+            table.add_row(name, "", ", ".join(f"{entry:.7g}" for entry in np.ravel(value)))
+        else:
+            table.add_row(name, f"{value:.5g} {units.get(name, '')}", Text(f"({value:.10g})", "dim"))
+    return table
+
+
+def _verification(flight: Verification) -> Text:
+    verdict = ("Verified", "bold green") if flight.ok else ("Not verified", "bold red")
+    errors = f"terminal error {flight.terminal_error:.1e}, path violation {flight.path_violation:.1e}"
+    worst = "" if flight.ok else f", the worst in {flight.worst}"
+    return Text.assemble(verdict, f" by re-integration: {errors}{worst}.")
+
+
+def _burn_table(solution: Solution) -> Table:
+    units = solution.model.annotations.get("units", {})
+    quantities = {
+        "start": "time",
+        "end": "time",
+        "duration": "time",
+        "propellant": "mass",
+        "delta-v": "delta_v",
+    }
+    table = plain_table(
+        ["burns of"],
+        [f"{name} ({units[kind]})" if kind in units else name for name, kind in quantities.items()],
+    )
+    found = burns(solution)
+    decimals = max(0, 5 - int(np.floor(np.log10(solution.final_time))))
+    for burn in found[:_MOST_BURNS]:
+        times = (f"{time:.{decimals}f}" for time in (burn.start, burn.end, burn.duration))
+        table.add_row(burn.spacecraft, *times, f"{burn.propellant:#.5g}", f"{burn.delta_v:#.5g}")
+    if len(found) > _MOST_BURNS:
+        table.add_row(f"and {len(found) - _MOST_BURNS} more")
+    return table

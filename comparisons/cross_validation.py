@@ -1,0 +1,240 @@
+"""One problem, solved by several backends that are told nothing of each other, and the verdict."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import ocp
+from comparisons.interrupts import is_interrupt
+from ocp import Backend, Model, OptionError, Problem, Solution, Status
+from ocp.dispatch import find_backend, options_type, prepare
+from ocp.errors import unknown
+from ocp.histories import fine_times
+from ocp.measures import Measures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+AGREEMENT = 1e-4
+_SAME_PATH = 1e-2  # of each state's size
+_OWN_BACKENDS = ("convex", "nlp", "indirect")
+
+
+class Verdict(StrEnum):
+    AGREE = "agree"
+    """Two or more verified answers, with one objective."""
+    UNCHECKED = "unchecked"
+    """One verified answer; no other backend can take the problem."""
+    DIFFERENT_OPTIMA = "different_optima"
+    """Verified answers with different objectives, on different trajectories."""
+    IMPRECISE = "imprecise"
+    """Verified answers on nearly one trajectory, whose objectives differ all the same."""
+    FAILED = "failed"
+    """A backend took the problem and did not solve it."""
+    UNSUPPORTED = "unsupported"
+    """No backend can take the problem."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What each backend made of a problem. Every dict is keyed by backend name."""
+
+    solutions: dict[str, Solution]
+    """Answers, and the best iterates of solves that failed."""
+    refusals: dict[str, str]
+    """Why a backend cannot take the problem."""
+    errors: dict[str, str]
+    """What a backend raised instead of giving an answer."""
+    agreement: float = AGREEMENT
+
+    @property
+    def agree(self) -> bool:
+        """There is a verified answer, and nothing speaks against it."""
+        return self.verdict in (Verdict.AGREE, Verdict.UNCHECKED)
+
+    @property
+    def best(self) -> Solution | None:
+        """The verified answer with the best objective."""
+        return min(self._solved.values(), key=lambda one: one.model.sense * one.objective, default=None)
+
+    @property
+    def gaps(self) -> dict[str, float]:
+        """How far each verified objective is from the best, relative to the larger of the two."""
+        if (best := self.best) is None:
+            return {}
+        return {
+            name: abs(one.objective - best.objective) / _objective_size(one, best)
+            for name, one in self._solved.items()
+        }
+
+    @property
+    def differences(self) -> dict[str, float]:
+        """Each verified answer's largest difference from the best in a state or the final time, relative."""
+        if (best := self.best) is None:
+            return {}
+        return {name: _difference(one, best) for name, one in self._solved.items()}
+
+    @property
+    def verdict(self) -> Verdict:
+        if self.errors or len(self._solved) < len(self.solutions):
+            return Verdict.FAILED
+        if len(self.solutions) < 2:
+            return Verdict.UNCHECKED if self.solutions else Verdict.UNSUPPORTED
+        if not (worse := self._worse):
+            return Verdict.AGREE
+        elsewhere = max(self.differences[name] for name in worse) > _SAME_PATH
+        return Verdict.DIFFERENT_OPTIMA if elsewhere else Verdict.IMPRECISE
+
+    @property
+    def message(self) -> str:
+        """The verdict in words, then a line for each backend that gave no answer."""
+        unsolved = {name: one.message for name, one in self.solutions.items() if not one.success}
+        return "\n".join(
+            [
+                self._finding(),
+                *(f"{name} failed: {reason}" for name, reason in (unsolved | self.errors).items()),
+                *(f"{name} cannot take this problem: {reason}" for name, reason in self.refusals.items()),
+            ]
+        )
+
+    def plot(self, *names: str) -> Figure:
+        """The trajectories overlaid; by default every state and control."""
+        from ocp.plotting import overlay
+
+        if not self.solutions:
+            raise ocp.UnsupportedError("No backend gave a trajectory to plot.")
+        labels = {
+            name: name if one.success else f"{name} ({one.status})" for name, one in self.solutions.items()
+        }
+        return overlay({labels[name]: one for name, one in self.solutions.items()}, names)
+
+    def __repr__(self) -> str:
+        return f"<Comparison: {self._finding()}>"
+
+    @property
+    def _solved(self) -> dict[str, Solution]:
+        return {name: one for name, one in self.solutions.items() if one.success}
+
+    @property
+    def _worse(self) -> list[str]:
+        return [name for name, gap in self.gaps.items() if not gap <= self.agreement]
+
+    def _finding(self) -> str:
+        solved, gap = _listed(self._solved), max(self.gaps.values(), default=0.0)
+        shortfall = f"the objective of {_listed(self._worse)} is worse than the best by up to {gap:.1e}"
+        match self.verdict:
+            case Verdict.AGREE if max(self.differences.values()) > _SAME_PATH:
+                return f"{solved} agree to {gap:.1e}, on different trajectories: the optimum is not unique."
+            case Verdict.AGREE:
+                return f"{solved} agree to {gap:.1e}."
+            case Verdict.UNCHECKED:
+                return f"Only {solved} gave an answer: it is verified, but not cross-checked."
+            case Verdict.DIFFERENT_OPTIMA:
+                return f"Different local optima: {shortfall}, on another trajectory."
+            case Verdict.IMPRECISE:
+                return f"The trajectories nearly coincide, but {shortfall}. Try a tighter tolerance."
+            case Verdict.FAILED:
+                return f"Only {solved} solved the problem." if solved else "No backend solved the problem."
+            case Verdict.UNSUPPORTED:
+                return "No backend can take the problem."
+
+
+def compare(
+    problem: Problem | Model,
+    backends: Iterable[str | Backend] | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    agreement: float = AGREEMENT,
+    **options: Any,
+) -> Comparison:
+    """Solve with each backend (by default all that are installed) from the problem's own starts.
+
+    Objectives agree if they are within `agreement`, relative. Each option goes to the backends that have it.
+    """
+    if isinstance(agreement, bool) or not isinstance(agreement, int | float) or not 0 < agreement < 1:
+        raise OptionError(f"agreement must be between 0 and 1, not {agreement!r}.")
+    model, solvers = prepare(problem, parameters), find_backends(backends)
+    shares = share_options(solvers, options)
+    comparison = Comparison({}, {}, {}, agreement)
+    for name, solver in solvers.items():
+        try:
+            solution = ocp.solve(model, solver, check=False, **shares[name])
+        except ocp.UnsupportedError as refusal:
+            comparison.refusals[name] = str(refusal)
+        except (ocp.ModelError, OptionError):
+            raise
+        except Exception as error:  # one backend's crash must not cost the others' answers
+            if is_interrupt(error):
+                raise KeyboardInterrupt from error
+            comparison.errors[name] = f"{type(error).__name__}: {' '.join(str(error).split())}"
+        else:
+            if _answers(solution, model):
+                comparison.solutions[name] = replace(solution, backend=name)
+            else:
+                comparison.errors[name] = "It answered a different problem from the one it was given."
+            if solution.status is Status.STOPPED:
+                break
+    return comparison
+
+
+def find_backends(backends: Iterable[str | Backend] | None) -> dict[str, Backend]:
+    """By name; one that is given twice is numbered."""
+    if backends is None:
+        backends = dict.fromkeys([*_OWN_BACKENDS, *ocp.available_backends()])
+    found: dict[str, Backend] = {}
+    for given in [backends] if isinstance(backends, str) else backends:
+        solver = find_backend(given)
+        name = given if isinstance(given, str) else getattr(solver, "name", type(solver).__name__)
+        found[f"{name} {len(found) + 1}" if name in found else name] = solver
+    if not found:
+        raise OptionError("There is no backend to compare; name at least one.")
+    return found
+
+
+def share_options(solvers: Mapping[str, Backend], options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each backend's options, all checked before any solve begins."""
+    known = {name: options_type(solver).names() for name, solver in solvers.items()}
+    every = [option for names in known.values() for option in names]
+    for option in options:
+        if option not in every:
+            raise OptionError(unknown("option", option, every))
+    shares = {name: {key: options[key] for key in options if key in known[name]} for name in solvers}
+    for name, solver in solvers.items():
+        options_type(solver).from_keywords(shares[name])
+    return shares
+
+
+def _answers(solution: Solution, model: Model) -> bool:
+    """Verification flies the solution's own model, which must be the one that was posed."""
+    own = solution.model
+    return own.fingerprint == model.fingerprint and np.array_equal(own.values, model.values)
+
+
+def _objective_size(one: Solution, other: Solution) -> float:
+    """An optimum of zero has no size of its own, so small ones are held to an absolute gap.
+
+    On different trajectories that could hide a real difference in small units; there the floor also
+    shrinks with the objectives that the iterations have seen.
+    """
+    floor = 1.0
+    if _difference(one, other) > _SAME_PATH:
+        seen = [abs(record.objective) for record in one.history + other.history]
+        floor = min(floor, max(filter(np.isfinite, seen), default=0.0))
+    return max(abs(one.objective), abs(other.objective), 1e-2 * floor) or 1.0
+
+
+def _difference(one: Solution, other: Solution) -> float:
+    """States are compared at equal fractions of each answer's horizon."""
+    fractions = np.concatenate([fine_times(each) / each.final_time for each in (one, other)])
+    first, second = (each.trajectory.states(fractions * each.final_time) for each in (one, other))
+    sizes = Measures(other.model, other.trajectory).sizes.states
+    return max(float(np.abs((first - second) / sizes).max()), abs(one.final_time / other.final_time - 1))
+
+
+def _listed(names: Iterable[str]) -> str:
+    return " and ".join(", ".join(names).rsplit(", ", 1))
