@@ -4,6 +4,7 @@ from ocp.dispatch import Backend, available_backends, solve
 from ocp.errors import FormatError, ModelError, OcpError, OptionError, SolveError, UnsupportedError
 from ocp.model import Model
 from ocp.options import Options
+from ocp.phases import Phase
 from ocp.problem import Free, Problem
 from ocp.solution import Iteration, Solution
 from ocp.status import Status
@@ -22,6 +23,7 @@ __all__ = [
     "OcpError",
     "OptionError",
     "Options",
+    "Phase",
     "Piecewise",
     "Problem",
     "Solution",

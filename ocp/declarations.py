@@ -1,27 +1,25 @@
-"""What a Problem has been told so far, and how that becomes a Model."""
+"""What a Problem has been told so far."""
 
 from __future__ import annotations
 
-import json
 import math
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from numbers import Real
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
 from ocp.errors import ModelError, UnknownNameError, unknown
-from ocp.model import Constraint, Layout, Model, Range
-from ocp.starts import Start
-from ocp.symbolic import depends, entries, select, stack, used
+from ocp.model import Constraint, Layout
+from ocp.symbolic import entries, stack, symbols_in
 
 FINAL_TIME = "final_time"
 
 
 @dataclass(frozen=True)
 class Free:
-    """A final time that the optimiser chooses. It stays positive whatever the bounds."""
+    """A final time, or a phase's duration, that the optimiser chooses. It is never negative."""
 
     lower: float | None = None
     upper: float | None = None
@@ -33,9 +31,28 @@ class Free:
                 raise ModelError(f"Free({name}=...) must be a number, at least 0, not {value!r}.")
         lower, upper = self.lower or 0, math.inf if self.upper is None else self.upper
         if lower > upper or upper == 0 or lower == math.inf:
-            raise ModelError(f"No positive final time lies between {lower:g} and {upper:g}.")
+            raise ModelError(f"No positive time lies between {lower:g} and {upper:g}.")
         if self.guess is not None and not (lower <= self.guess <= upper and 0 < self.guess < math.inf):
-            raise ModelError(f"The final time's guess {self.guess:g} must be positive and within its bounds.")
+            raise ModelError(
+                f"The guess {self.guess:g} of a free time must be positive and within its bounds."
+            )
+
+    def as_unknown(self, name: str) -> Unknown:
+        numbers = {"lower": self.lower or 0.0, "upper": self.upper, "guess": self.guess}
+        return Unknown(
+            name, 1, {key: [None if one is None else ca.SX(float(one))] for key, one in numbers.items()}
+        )
+
+
+class Role(Enum):
+    """What a symbol stands for."""
+
+    TIME = auto()
+    DURATION = auto()  # of a phase, or of the whole horizon
+    MOVING = auto()  # a state or a control
+    END = auto()  # a value at an end, or an integral
+    VARIABLE = auto()
+    PARAMETER = auto()
 
 
 class Unknown:
@@ -48,6 +65,27 @@ class Unknown:
         self.symbol = stack(ca.SX.sym(label) for label in labels)
         self.at_start = stack(ca.SX.sym(f"initial({label})") for label in labels)
         self.at_end = stack(ca.SX.sym(f"final({label})") for label in labels)
+
+
+@dataclass(eq=False)
+class Stage:
+    """What has been declared for one phase."""
+
+    name: str
+    given: ca.SX | Free
+    duration: ca.SX
+    """The symbol that stands for `given`."""
+    rates: dict[str, ca.SX] = field(default_factory=dict)
+    constraints: list[Constraint] = field(default_factory=list)
+    integrals: list[ca.SX] = field(default_factory=list)
+    links: dict[str, ca.SX | None] = field(default_factory=dict)
+    _copies: dict[str, Unknown] = field(default_factory=dict)
+
+    def copy(self, moving: Unknown) -> Unknown:
+        """This phase's own symbols for a state or control."""
+        if moving.name not in self._copies:
+            self._copies[moving.name] = Unknown(f"{self.name}.{moving.name}", moving.symbol.numel(), {})
+        return self._copies[moving.name]
 
 
 @dataclass
@@ -67,186 +105,56 @@ class Declarations:
     sense: int = 1
     outputs: dict[str, ca.SX] = field(default_factory=dict)
     guesses: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
+    stages: list[Stage] = field(default_factory=list)
+    roles: dict[int, Role] = field(default_factory=dict)
+    """By the hash of each symbol that the user may hold."""
+
+    def adopt(self, symbols: ca.SX, role: Role) -> ca.SX:
+        self.roles.update((symbol.element_hash(), role) for symbol in entries(symbols))
+        return symbols
+
+    def roles_in(self, expression: ca.SX) -> set[Role]:
+        return {self.roles[symbol.element_hash()] for symbol in symbols_in(expression)}
 
     @property
     def varying(self) -> ca.SX:
-        return stack([self.t, _symbols(self.states + self.controls)])
+        return stack([self.t, *(one.symbol for one in self.states + self.controls)])
 
     @property
     def ends(self) -> ca.SX:
         """The symbols of values at either end, and of integrals."""
         moving = self.states + self.controls
         integrals = [symbol for symbol, _ in self.integrals]
-        return stack([_symbols(moving, "at_start"), _symbols(moving, "at_end"), *integrals])
+        return stack([symbols_of(moving, "at_start"), symbols_of(moving, "at_end"), *integrals])
 
     def at_start(self, expression: ca.SX) -> ca.SX:
-        values = stack([0, _symbols(self.states + self.controls, "at_start")])
+        values = stack([0, *(one.at_start for one in self.states + self.controls)])
         return ca.substitute(expression, self.varying, values)
 
     def at_end(self, expression: ca.SX) -> ca.SX:
-        values = stack([self.horizon, _symbols(self.states + self.controls, "at_end")])
+        values = stack([self.horizon, *(one.at_end for one in self.states + self.controls)])
         return ca.substitute(expression, self.varying, values)
 
     def integral(self, integrand: ca.SX) -> ca.SX:
         symbol = ca.SX.sym(f"integral[{len(self.integrals)}]")
         self.integrals.append((symbol, integrand))
-        return symbol
+        return self.adopt(symbol, Role.END)
 
     def require_known_in_advance(self, expression: ca.SX, what: str, may_vary: bool) -> None:
-        forbidden = [_symbols(self.states + self.controls + self.variables), self.ends]
-        if not may_vary:
-            forbidden += [self.t, self.horizon]
-        if depends(expression, *forbidden):
+        known = {Role.PARAMETER, Role.TIME, Role.DURATION} if may_vary else {Role.PARAMETER}
+        if not self.roles_in(expression) <= known:
             allowed = "p.t, p.final_time and parameters" if may_vary else "parameters"
             raise ModelError(f"{what} may depend on {allowed} alone.")
 
-
-def compile_model(declared: Declarations, name: str, annotations: dict[str, Any]) -> Model:
-    _check_complete(declared, annotations)
-    assert declared.objective is not None
-    p = _symbols(declared.parameters)
-    variables = list(declared.variables)
-    final_time = _final_time(declared, variables)
-
-    path: list[Constraint] = []
-    boundary: list[Constraint] = []
-    for constraint in declared.constraints:
-        (path if depends(constraint.residual, declared.varying) else boundary).append(constraint)
-    state_range = _range(declared.states, p, path)
-    control_range = _range(declared.controls, p, path)
-    initial, final = (_end_values(declared.states, end, p, boundary) for end in ("initial", "final"))
-    dynamics = stack(declared.rates[entry.name()] for entry in entries(_symbols(declared.states)))
-    integrands = stack(integrand for _, integrand in declared.integrals)
-
-    # An end value used along the path becomes a variable tied to it, so that path expressions stay local.
-    along_path = stack([dynamics, integrands, *(constraint.residual for constraint in path)])
-    tied = select(declared.ends, used(along_path, declared.ends))
-    copies = [Unknown(f"{symbol.name()} along the path", 1, {}) for symbol in entries(tied)]
-    boundary += [
-        Constraint(copy.name, copy.symbol - symbol, True)
-        for copy, symbol in zip(copies, entries(tied), strict=True)
-    ]
-    variables += copies
-    variable_range = _range(variables, p, boundary)
-
-    def timed(expression: ca.SX) -> ca.SX:
-        return ca.substitute(expression, declared.horizon, final_time)
-
-    def local(expression: ca.SX) -> ca.SX:
-        return ca.substitute(timed(expression), tied, _symbols(copies))
-
-    defaults = {one.name: one.values["guess"] for one in variables if "guess" in one.values}
-    return Model(
-        name=name,
-        states=_layout(declared.states),
-        controls=_layout(declared.controls),
-        variables=_layout(variables),
-        parameters=_layout(declared.parameters),
-        t=declared.t,
-        x=_symbols(declared.states),
-        u=_symbols(declared.controls),
-        v=_symbols(variables),
-        p=p,
-        x0=_symbols(declared.states, "at_start"),
-        u0=_symbols(declared.controls, "at_start"),
-        xf=_symbols(declared.states, "at_end"),
-        uf=_symbols(declared.controls, "at_end"),
-        q=stack(symbol for symbol, _ in declared.integrals),
-        final_time=final_time,
-        dynamics=local(dynamics),
-        integrands=local(integrands),
-        objective=timed(declared.objective),
-        sense=declared.sense,
-        initial=initial,
-        final=final,
-        tied=tied,
-        state_range=state_range,
-        control_range=control_range,
-        variable_range=variable_range,
-        path=tuple(one.with_residual(local(one.residual)) for one in path),
-        boundary=tuple(one.with_residual(timed(one.residual)) for one in boundary),
-        outputs={key: timed(value) for key, value in declared.outputs.items()},
-        values=np.array(declared.values, dtype=float),
-        starts=tuple(
-            Start.build(label, guessed, defaults, declared.t, declared.horizon, p)
-            for label, guessed in declared.guesses or [("default", {})]
-        ),
-        annotations=annotations,
-    )
-
-
-def _check_complete(declared: Declarations, annotations: dict[str, Any]) -> None:
-    if not declared.states:
-        raise ModelError("The problem has no state; declare one with p.state().")
-    for entry in entries(_symbols(declared.states)):
-        if entry.name() not in declared.rates:
-            raise ModelError(f"State {entry.name()!r} has no dynamics; call p.dynamics() for it.")
-    if declared.objective is None:
-        raise ModelError("The problem has no objective; call p.minimize() or p.maximize().")
-    if not isinstance(declared.final_time, Free) and any(FINAL_TIME in one for _, one in declared.guesses):
-        raise ModelError("A guess gives the final time, but the final time is not ocp.Free().")
-    try:
-        json.dumps(annotations)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"The annotations must be JSON data: {error}.") from error
-
-
-def _final_time(declared: Declarations, variables: list[Unknown]) -> ca.SX:
-    """The final time's expression; a free one is added to `variables`."""
-    given = declared.final_time
-    if given is None:
-        raise ModelError("The problem has no final time; pass final_time= a number or ocp.Free().")
-    if isinstance(given, Free):
-        numbers = {"lower": given.lower or 0.0, "upper": given.upper, "guess": given.guess}
-        values = {key: [None if value is None else ca.SX(float(value))] for key, value in numbers.items()}
-        variables.append(Unknown(FINAL_TIME, 1, values))
-        return variables[-1].symbol
-    if isinstance(given, str):
-        scalars = {one.name: one.symbol for one in declared.parameters + variables if one.symbol.is_scalar()}
+    def named_time(self, given: ca.SX | str) -> ca.SX:
+        """A time that may have been given by the name of a parameter or variable."""
+        if not isinstance(given, str):
+            return given
+        scalars = {one.name: one.symbol for one in self.parameters + self.variables if one.symbol.is_scalar()}
         if given not in scalars:
-            raise UnknownNameError(unknown("parameter for the final time", given, scalars))
+            raise UnknownNameError(unknown("parameter for a time", given, scalars))
         return scalars[given]
-    return given
 
 
-def _symbols(unknowns: list[Unknown], which: str = "symbol") -> ca.SX:
+def symbols_of(unknowns: list[Unknown], which: str = "symbol") -> ca.SX:
     return stack(getattr(one, which) for one in unknowns)
-
-
-def _layout(unknowns: list[Unknown]) -> Layout:
-    return Layout({one.name: one.symbol.numel() for one in unknowns})
-
-
-def _given(unknowns: list[Unknown], key: str) -> list[ca.SX | None]:
-    return [value for one in unknowns for value in one.values.get(key, [None] * one.symbol.numel())]
-
-
-def _of_parameters(value: ca.SX, p: ca.SX) -> bool:
-    return len(ca.symvar(value)) == len(used(value, p))
-
-
-def _range(unknowns: list[Unknown], p: ca.SX, constraints: list[Constraint]) -> Range:
-    """The bounds that are known in advance; the others are added to `constraints`."""
-    sides = []
-    for key, sign in (("lower", -1), ("upper", 1)):
-        side = []
-        for symbol, value in zip(entries(_symbols(unknowns)), _given(unknowns, key), strict=True):
-            if value is not None and not _of_parameters(value, p):
-                constraints.append(Constraint(f"{key} bound of {symbol}", sign * (symbol - value), False))
-                value = None
-            side.append(sign * math.inf if value is None else value)
-        sides.append(stack(side))
-    return Range(*sides)
-
-
-def _end_values(states: list[Unknown], end: str, p: ca.SX, boundary: list[Constraint]) -> dict[int, ca.SX]:
-    """The end values that are known in advance, by state index; the others are added to `boundary`."""
-    symbols = _symbols(states, "at_start" if end == "initial" else "at_end")
-    labels = _layout(states).labels
-    known = {}
-    for index, value in enumerate(_given(states, end)):
-        if value is not None and _of_parameters(value, p):
-            known[index] = value
-        elif value is not None:
-            boundary.append(Constraint(f"{end} {labels[index]}", symbols[index] - value, True))
-    return known

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -118,6 +118,9 @@ class Model:
     """The values of `p`."""
     starts: tuple[Start, ...] = ()
     annotations: dict[str, Any] = field(default_factory=dict)
+    phases: dict[str, ca.SX] = field(default_factory=dict)
+    """The durations of a problem's phases, as expressions of `v` and `p`. The phases lie side by side in
+    this model, on a clock `t` from 0 to 1, so a backend need not know of them."""
     _built: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -151,6 +154,9 @@ class Model:
     def final_time_at(self, variables: Array) -> float:
         return float(self.built(_final_time)(variables, self.values)[0][0])
 
+    def durations_at(self, variables: Array) -> Array:
+        return self.built(_durations)(variables, self.values)[0]
+
     @cached_property
     def constants(self) -> Constants:
         *ranges, initial, final = self.built(_constants)(self.values)
@@ -174,6 +180,12 @@ class Model:
             final_time = self.final_time_at(np.zeros(self.variables.size))
             if not 0 < final_time < np.inf:
                 raise ModelError(f"The final time must be positive and finite, not {final_time:g}.")
+        for index, (phase, duration) in enumerate(self.phases.items()):
+            value = self.durations_at(np.zeros(self.variables.size))[index]
+            if not depends(duration, self.v) and not 0 < value < np.inf:
+                raise ModelError(
+                    f"The duration of phase {phase!r} must be positive and finite, not {value:g}."
+                )
 
     def path_rows(self) -> list[Constraint]:
         """Every scalar condition along the path, bounds included."""
@@ -198,6 +210,12 @@ class Model:
         return self.built(_fingerprint)
 
 
+def split_phase(name: str, phases: Container[str]) -> tuple[str, str]:
+    """The phase that a name such as `boost.m` belongs to, or "", and the name as the user gave it."""
+    phase, dot, rest = name.partition(".")
+    return (phase, rest) if dot and phase in phases else ("", name)
+
+
 def _scalar_rows(constraints: tuple[Constraint, ...]) -> list[Constraint]:
     return [one.with_residual(row) for one in constraints for row in entries(one.residual)]
 
@@ -213,6 +231,10 @@ def _bound_rows(symbols: ca.SX, bounds: Range) -> list[Constraint]:
 
 def _final_time(model: Model) -> Evaluator:
     return Evaluator([model.v, model.p], [model.final_time])
+
+
+def _durations(model: Model) -> Evaluator:
+    return Evaluator([model.v, model.p], [stack(model.phases.values())])
 
 
 def _constants(model: Model) -> Evaluator:

@@ -16,6 +16,7 @@ _EXPRESSIONS = ("final_time", "dynamics", "integrands", "objective", "tied")
 _RANGES = ("state_range", "control_range", "variable_range")
 _END_VALUES = ("initial", "final")
 _CONSTRAINTS = ("path", "boundary")
+_NAMED = ("outputs", "phases")
 
 
 def encode_model(model: Model) -> dict[str, Any]:
@@ -25,15 +26,15 @@ def encode_model(model: Model) -> dict[str, Any]:
         *(side for key in _RANGES for side in getattr(model, key)),
         *(stack(getattr(model, key).values()) for key in _END_VALUES),
         *(one.residual for key in _CONSTRAINTS for one in getattr(model, key)),
-        *model.outputs.values(),
+        *(value for key in _NAMED for value in getattr(model, key).values()),
     ]
     function = ca.Function("model", [getattr(model, key) for key in _SYMBOLS], expressions)
     return {
         **{key: list(getattr(model, key).sizes.items()) for key in _LAYOUTS},
         **{key: list(getattr(model, key)) for key in _END_VALUES},
         **{key: [(one.name, one.equality) for one in getattr(model, key)] for key in _CONSTRAINTS},
+        **{key: list(getattr(model, key)) for key in _NAMED},
         "sense": model.sense,
-        "outputs": list(model.outputs),
         "function": function.serialize(),
     }
 
@@ -49,5 +50,5 @@ def decode_model(data: dict[str, Any], name: str, values: Array, annotations: di
     parts |= {key: dict(zip(data[key], entries(next(expressions)), strict=True)) for key in _END_VALUES}
     for key in _CONSTRAINTS:
         parts[key] = tuple(Constraint(label, next(expressions), equality) for label, equality in data[key])
-    parts["outputs"] = {key: next(expressions) for key in data["outputs"]}
+    parts |= {key: {label: next(expressions) for label in data[key]} for key in _NAMED}
     return Model(name=name, sense=data["sense"], values=values, annotations=annotations, **parts)

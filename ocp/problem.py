@@ -9,17 +9,21 @@ from typing import Any
 
 import casadi as ca
 
-from ocp.declarations import FINAL_TIME, Declarations, Free, Unknown, compile_model
+from ocp.compilation import compile_model
+from ocp.declarations import FINAL_TIME, Declarations, Free, Role, Stage, Unknown
 from ocp.errors import ModelError, UnknownNameError, unknown
 from ocp.model import Constraint, Model
+from ocp.phases import Phase
+from ocp.stacking import compile_phases
 from ocp.starts import Start
 from ocp.statements import as_entries, as_expression, as_numbers, as_scalar, residuals
-from ocp.symbolic import depends, entries, stack
+from ocp.symbolic import depends, entries, stack, symbols_in
 from ocp.truth_values import explain_truth_errors
 
 __all__ = ["Free", "Problem"]
 
 _LONGEST_AUTOMATIC_NAME = 60
+_VARYING = {Role.TIME, Role.MOVING}
 
 
 class Problem:
@@ -33,10 +37,10 @@ class Problem:
         self.annotations: dict[str, Any] = {}
         """JSON data that travels with every solution, for reports; no backend reads it."""
         self._declared = Declarations()
-        self._symbols: set[int] = set()
         self._names = {"t", FINAL_TIME}
         self._model: Model | None = None
-        self._adopt(stack([self._declared.t, self._declared.horizon]))
+        self._declared.adopt(self._declared.t, Role.TIME)
+        self._declared.adopt(self._declared.horizon, Role.DURATION)
         if final_time is not None:
             self.final_time = final_time
         explain_truth_errors(self)
@@ -52,13 +56,25 @@ class Problem:
 
     @final_time.setter
     def final_time(self, value: Any) -> None:
-        if not isinstance(value, Free | str):
-            value = self._checked(as_scalar(value, "The final time"), "The final time")
-            if depends(value, self._declared.varying, self._declared.ends, self._declared.horizon):
-                raise ModelError("The final time may depend on parameters and variables alone.")
-            if value.is_constant() and not 0 < float(value) < float("inf"):
-                raise ModelError(f"The final time must be positive and finite, not {float(value):g}.")
-        self._edit().final_time = value
+        self._edit().final_time = value if isinstance(value, str) else self._time(value, "The final time")
+
+    def phase(self, name: str, duration: Any) -> Phase:
+        """Add a phase after the others. `duration` is given like a final time.
+
+        States are continuous from one phase to the next unless `Phase.link` says otherwise. The problem's
+        own dynamics and path constraints hold in every phase, and its final time is the durations' sum.
+        """
+        if not isinstance(name, str) or not name or any(mark in name for mark in "[]().:"):
+            raise ModelError(f"A phase's name must be text with no brackets, dots or colons, not {name!r}.")
+        declared = self._edit()
+        if any(name == stage.name for stage in declared.stages):
+            raise ModelError(f"The phase name {name!r} is used twice.")
+        given = self._time(declared.named_time(duration), f"The duration of phase {name!r}")
+        self._claim(f"{name} duration")
+        declared.stages.append(
+            Stage(name, given, declared.adopt(ca.SX.sym(f"{name} duration"), Role.DURATION))
+        )
+        return Phase(self, declared.stages[-1])
 
     def state(
         self,
@@ -71,30 +87,30 @@ class Problem:
         upper: Any = None,
     ) -> ca.SX:
         """Declare a state. Values are numbers, sequences (None leaves an entry free) or expressions."""
-        state = self._unknown(name, n, initial=initial, final=final, lower=lower, upper=upper)
+        state = self._unknown(name, n, Role.MOVING, initial=initial, final=final, lower=lower, upper=upper)
         self._edit().states.append(state)
-        return ca.SX(state.symbol)
+        return stack([state.symbol])
 
     def control(self, name: str, n: int = 1, *, lower: Any = None, upper: Any = None) -> ca.SX:
-        control = self._unknown(name, n, lower=lower, upper=upper)
+        control = self._unknown(name, n, Role.MOVING, lower=lower, upper=upper)
         self._edit().controls.append(control)
-        return ca.SX(control.symbol)
+        return stack([control.symbol])
 
     def variable(
         self, name: str, n: int = 1, *, lower: Any = None, upper: Any = None, guess: Any = None
     ) -> ca.SX:
         """Declare a constant that the optimiser chooses."""
-        variable = self._unknown(name, n, lower=lower, upper=upper, guess=guess)
+        variable = self._unknown(name, n, Role.VARIABLE, lower=lower, upper=upper, guess=guess)
         self._edit().variables.append(variable)
-        return ca.SX(variable.symbol)
+        return stack([variable.symbol])
 
     def parameter(self, name: str, value: Any) -> ca.SX:
         """Declare a constant that `solve(..., parameters={name: value})` changes with no rebuild."""
         numbers = as_numbers(value, f"The value of parameter {name!r}").ravel()
-        parameter = self._unknown(name, numbers.size)
+        parameter = self._unknown(name, numbers.size, Role.PARAMETER)
         self._edit().parameters.append(parameter)
         self._declared.values.extend(numbers)
-        return ca.SX(parameter.symbol)
+        return stack([parameter.symbol])
 
     def initial(self, expression: Any) -> ca.SX:
         return self._declared.at_start(self._expression(expression, "The argument of initial()"))
@@ -105,38 +121,15 @@ class Problem:
     def integral(self, expression: Any) -> ca.SX:
         """The integral of an expression over the whole horizon."""
         integrands = entries(self._expression(expression, "The argument of integral()"))
-        return self._adopt(stack(self._edit().integral(integrand) for integrand in integrands))
+        return stack(self._edit().integral(integrand) for integrand in integrands)
 
     def dynamics(self, state: ca.SX, rate: Any) -> None:
         """Give the time derivative of a state, of some of its entries, or of several states stacked."""
-        targets = entries(self._expression(state, "The first argument of dynamics()"))
-        states = {entry.element_hash() for one in self._declared.states for entry in entries(one.symbol)}
-        if not targets or any(target.element_hash() not in states for target in targets):
-            raise ModelError(f"The first argument of dynamics() must be a state, not {state}.")
-        what = f"The dynamics of {state}"
-        rates = entries(self._expression(rate, what))
-        if len(rates) == 1 and rates[0].is_constant():
-            rates *= len(targets)
-        if len(rates) != len(targets):
-            raise ModelError(f"{what} have {len(rates)} entries, but the state has {len(targets)}.")
-        names = [target.name() for target in targets]
-        for name in names:
-            if name in self._declared.rates or names.count(name) > 1:
-                raise ModelError(f"The dynamics of {name!r} are given twice.")
-        self._edit().rates.update(zip(names, rates, strict=True))
+        self._add_rates(self._declared.rates, state, rate)
 
     def subject_to(self, relation: Any, name: str | None = None) -> None:
         """A path constraint if the relation has a bare state, control or time; else a boundary constraint."""
-        if name is None:
-            name = str(relation)
-            if len(name) > _LONGEST_AUTOMATIC_NAME or "@" in name or not isinstance(relation, ca.SX):
-                name = f"constraint {len({one.name for one in self._declared.constraints}) + 1}"
-        elif any(name == constraint.name for constraint in self._declared.constraints):
-            raise ModelError(f"The constraint name {name!r} is used twice.")
-        what = f"Constraint {name!r}"
-        for residual, equality in zip(residuals(relation, what), (True, False), strict=True):
-            if self._checked(residual, what).numel():
-                self._edit().constraints.append(Constraint(name, residual, equality))
+        self._add_constraint(self._declared.constraints, relation, name)
 
     def minimize(self, expression: Any) -> None:
         self._set_objective(expression, sense=1)
@@ -156,7 +149,9 @@ class Problem:
             raise ModelError("guess() takes a dict from names to values.")
         declared = self._declared
         sizes = {one.name: one.symbol.numel() for one in declared.states + declared.controls}
+        sizes |= {f"{stage.name}.{key}": size for stage in declared.stages for key, size in sizes.items()}
         constants = {one.name: one.symbol.numel() for one in declared.variables} | {FINAL_TIME: 1}
+        constants |= {stage.duration.name(): 1 for stage in declared.stages if isinstance(stage.given, Free)}
         guessed = {}
         for key, value in values.items():
             if key not in sizes | constants:
@@ -173,7 +168,8 @@ class Problem:
             self.name,
             self.annotations,
         ):
-            self._model = compile_model(self._declared, self.name, copy.deepcopy(self.annotations))
+            compiled = compile_phases if self._declared.stages else compile_model
+            self._model = compiled(self._declared, self.name, copy.deepcopy(self.annotations))
         return self._model
 
     def _edit(self) -> Declarations:
@@ -181,11 +177,53 @@ class Problem:
         return self._declared
 
     def _owns(self, symbol: ca.SX) -> bool:
-        return symbol.element_hash() in self._symbols
+        return symbol.element_hash() in self._declared.roles
 
-    def _adopt(self, symbols: ca.SX) -> ca.SX:
-        self._symbols.update(symbol.element_hash() for symbol in entries(symbols))
-        return symbols
+    def _time(self, value: Any, what: str) -> ca.SX | Free:
+        if isinstance(value, Free):
+            return value
+        time = self._checked(as_scalar(value, what), what)
+        if self._declared.roles_in(time) & {*_VARYING, Role.END} or depends(time, self._declared.horizon):
+            raise ModelError(f"{what} may depend on parameters and variables alone.")
+        if time.is_constant() and not 0 < float(time) < float("inf"):
+            raise ModelError(f"{what} must be positive and finite, not {float(time):g}.")
+        return time
+
+    def _state_labels(self, state: ca.SX, call: str) -> list[str]:
+        targets = entries(self._expression(state, f"The first argument of {call}"))
+        states = {entry.element_hash() for one in self._declared.states for entry in entries(one.symbol)}
+        if not targets or any(target.element_hash() not in states for target in targets):
+            raise ModelError(f"The first argument of {call} must be a state, not {state}.")
+        return [target.name() for target in targets]
+
+    def _add_rates(self, given: dict[str, ca.SX], state: ca.SX, rate: Any, where: str = "") -> None:
+        labels = self._state_labels(state, "dynamics()")
+        what = f"The dynamics of {state}{where}"
+        rates = entries(self._expression(rate, what))
+        if len(rates) == 1 and rates[0].is_constant():
+            rates *= len(labels)
+        if len(rates) != len(labels):
+            raise ModelError(f"{what} have {len(rates)} entries, but the state has {len(labels)}.")
+        for label in labels:
+            if label in given or labels.count(label) > 1:
+                raise ModelError(f"The dynamics of {label!r}{where} are given twice.")
+        self._edit()
+        given.update(zip(labels, rates, strict=True))
+
+    def _add_constraint(self, given: list[Constraint], relation: Any, name: str | None) -> None:
+        stages = self._edit().stages
+        others = self._declared.constraints + [one for stage in stages for one in stage.constraints]
+        if name is None:
+            name = str(relation)
+            if len(name) > _LONGEST_AUTOMATIC_NAME or "@" in name or not isinstance(relation, ca.SX):
+                name = f"constraint {len({one.name for one in others}) + 1}"
+        elif not isinstance(name, str):
+            raise ModelError(f"A constraint's name must be text, not {name!r}; give one relation to a call.")
+        elif any(name == constraint.name for constraint in given):
+            raise ModelError(f"The constraint name {name!r} is used twice.")
+        what = f"Constraint {name!r}"
+        rows = [self._checked(residual, what) for residual in residuals(relation, what)]
+        given += [Constraint(name, row, row is rows[0]) for row in rows if row.numel()]
 
     def _claim(self, name: str) -> None:
         if not isinstance(name, str) or not name or any(mark in name for mark in "[]()"):
@@ -194,28 +232,32 @@ class Problem:
             raise ModelError(f"The name {name!r} is already in use in this problem.")
         self._names.add(name)
 
-    def _unknown(self, name: str, size: int, **given: Any) -> Unknown:
+    def _unknown(self, name: str, size: int, role: Role, **given: Any) -> Unknown:
         if not isinstance(size, Integral) or size < 1:
             raise ModelError(f"The size of {name!r} must be a whole number, at least 1, not {size!r}.")
         values = {}
         for key, value in given.items():
             what = f"The {key} value of {name!r}"
             values[key] = as_entries(value, size, what)
+            if value is None:
+                continue
             expression = self._checked(stack(entry for entry in values[key] if entry is not None), what)
             if key == "guess":
                 self._declared.require_known_in_advance(expression, what, may_vary=False)
-            elif key in ("initial", "final") and depends(expression, self._declared.varying):
+            elif key in ("initial", "final") and self._declared.roles_in(expression) & _VARYING:
                 raise ModelError(f"{what} varies with time; wrap it in p.initial() or p.final().")
         self._claim(name)
         declared = Unknown(name, int(size), values)
-        self._adopt(stack([declared.symbol, declared.at_start, declared.at_end]))
+        self._declared.adopt(declared.symbol, role)
+        for symbols in (declared.at_start, declared.at_end):
+            self._declared.adopt(symbols, Role.END)
         return declared
 
     def _expression(self, value: Any, what: str) -> ca.SX:
         return self._checked(as_expression(value, what), what)
 
     def _checked(self, expression: ca.SX, what: str) -> ca.SX:
-        for symbol in ca.symvar(expression):
+        for symbol in symbols_in(expression):
             if not self._owns(symbol):
                 raise ModelError(
                     f"{what} uses the symbol {symbol.name()!r}, "
@@ -229,8 +271,8 @@ class Problem:
                 "The objective is given twice; call minimize() or maximize() once, with the sum."
             )
         objective = self._checked(as_scalar(expression, "The objective"), "The objective")
-        for symbol in ca.symvar(objective):
-            if depends(symbol, self._declared.varying):
+        for symbol in symbols_in(objective):
+            if self._declared.roles_in(symbol) & _VARYING:
                 raise ModelError(
                     f"The objective uses {symbol.name()!r}, which varies with time; "
                     "wrap it in p.final(), p.initial() or p.integral()."

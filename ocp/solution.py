@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -11,13 +12,14 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp.errors import ModelError, UnknownNameError, UnsupportedError, unknown
+from ocp.errors import UnknownNameError, UnsupportedError, unknown
 from ocp.evaluation import Array, Evaluator
 from ocp.measures import Measures, of_all_symbols
-from ocp.model import Layout, Model
+from ocp.model import Layout, Model, split_phase
 from ocp.statements import as_expression
 from ocp.status import Status
-from ocp.symbolic import entries, stack
+from ocp.symbolic import stack
+from ocp.timeline import Reader, Timeline, prefixes, symbols_by_name
 from ocp.trajectory import Piecewise, Trajectory
 from ocp.verification import TOLERANCE, Verification, verify
 
@@ -74,20 +76,34 @@ class Solution:
     def outputs(self) -> dict[str, float]:
         """The outputs that do not vary with time; a vector's entries are `name[0]`, `name[1]`, ..."""
         layout, evaluator = self.model.built(_numbers)
-        (values,) = self._measures.evaluate(evaluator, self.t[:1])
+        (values,) = self._measures.evaluate(evaluator, self.trajectory.t[:1])
         return dict(zip(layout.labels, values[0].tolist(), strict=True))
 
     @property
     def t(self) -> Array:
-        return self.trajectory.t.copy()
+        """The times of the nodes. Where two phases meet, the time appears once for each."""
+        return self._timeline.in_every_phase(self.trajectory.t)
+
+    @property
+    def breaks(self) -> Array:
+        """The times between which every history is smooth: the mesh, and the ends of the phases."""
+        return np.unique(self._timeline.in_every_phase(self.trajectory.breaks))
 
     @property
     def final_time(self) -> float:
-        return float(self.trajectory.breaks[-1])
+        return self._timeline.final_time
+
+    @property
+    def phases(self) -> dict[str, slice]:
+        """The rows of `t`, and of every history, that belong to each phase."""
+        count = len(self.trajectory.t)
+        return {
+            name: slice(index * count, (index + 1) * count) for index, name in enumerate(self.model.phases)
+        }
 
     @property
     def nodes(self) -> int:
-        return len(self.trajectory.t)
+        return len(self.t)
 
     @property
     def iterations(self) -> int:
@@ -102,11 +118,19 @@ class Solution:
         return _by_name(self.model.parameters, self.model.values)
 
     @property
+    def state_names(self) -> list[str]:
+        return self._stated(self.model.states)
+
+    @property
+    def control_names(self) -> list[str]:
+        return self._stated(self.model.controls)
+
+    @property
     def names(self) -> list[str]:
         """The histories that `s[name]` gives: states, controls, outputs and the backend's series."""
         model = self.model
-        outputs = [name for name, value in model.outputs.items() if model.varies(value)]
-        return list(dict.fromkeys([*model.states, *model.controls, *outputs, *self.series]))
+        series = [] if model.phases else self.series  # they would be sums over the phases
+        return self._stated([*model.states, *model.controls, *model.built(_histories), *series])
 
     def __getitem__(self, name: str) -> Any:
         """A history at the times `t`, time first; or a variable, parameter or constant output."""
@@ -114,37 +138,27 @@ class Solution:
             constants = {"final_time": self.final_time} | self.parameters | self.variables | self.outputs
             if name in constants:
                 return constants[name]
-            if name in self.model.outputs:
+            if name in self._stated(self.model.outputs):
                 return self.sample(name, 0.0)
-        return self.sample(name, self.t)
+        return self._read(self._reader(name), None)
 
     def __contains__(self, name: object) -> bool:
         model = self.model
-        return name in (*self.names, *model.outputs, *model.variables, *model.parameters, "final_time")
+        return name in self._stated(
+            [*self.names, *model.outputs, *model.variables, *model.parameters, "final_time"]
+        )
 
     def sample(self, name_or_expression: str | ca.SX, times: ArrayLike) -> Array:
         """Values at any times within the horizon, by the interpolation that the method itself assumes."""
-        at, flat = np.asarray(times, dtype=float), self._within_horizon(times)
-        what, model = name_or_expression, self.model
-        if not isinstance(what, str):
-            values = self._measures.evaluate(of_all_symbols(model, [self._in_own_symbols(what)]), flat)[0]
-        elif what in (named := model.built(_named))[0]:
-            values = self._measures.evaluate(named[1], flat)[0][:, named[0][what]]
-        elif what in self.series:
-            values = self.series[what](flat)
-        else:
-            raise UnknownNameError(unknown("name", what, [*named[0], *self.series]))
-        return _shaped(values, at.shape)
+        return self._read(self._reader(name_or_expression), times)
 
     def costate(self, name: str, times: ArrayLike | None = None) -> Array:
         """A state's costate, for H = L + λ·f minimised; a maximised objective is negated first."""
-        if name not in self.model.states:
-            raise UnknownNameError(unknown("state", name, self.model.states))
-        if self.trajectory.costates is None:
+        if name not in self.state_names:
+            raise UnknownNameError(unknown("state", name, self.state_names))
+        if (costates := self.trajectory.costates) is None:
             raise UnsupportedError(f"Backend {self.backend!r} gave no costates.")
-        at = self.t if times is None else times
-        values = self.trajectory.costates(self._within_horizon(at))[:, self.model.states[name]]
-        return _shaped(values, np.shape(at))
+        return self._read(lambda prefix, clock: costates(clock)[:, self.model.states[prefix + name]], times)
 
     def verify(self, tolerance: float = TOLERANCE) -> Verification:
         """Fly the control through an independent adaptive integrator, and measure what is missed."""
@@ -174,28 +188,44 @@ class Solution:
     def _measures(self) -> Measures:
         return Measures(self.model, self.trajectory)
 
-    def _within_horizon(self, times: ArrayLike) -> Array:
-        flat = np.asarray(times, dtype=float).ravel()
-        # The margin admits a free final time's known value, which the answer has to its tolerance only.
-        outside = ~(np.abs(flat / self.final_time - 0.5) <= 0.5 + 1e-5)
-        if outside.any():
-            raise ModelError(f"Time {flat[outside][0]:g} is outside the horizon, 0 to {self.final_time:g}.")
-        return np.clip(flat, 0, self.final_time)
+    @cached_property
+    def _timeline(self) -> Timeline:
+        return Timeline(self.model, self.trajectory)
 
-    def _in_own_symbols(self, value: Any) -> ca.SX:
-        """Symbols are matched by name, so that a problem's expressions also serve a loaded solution."""
-        model, expression = self.model, as_expression(value, "The expression to sample")
-        symbols = entries(stack([model.t, model.x, model.u, *model.end_symbols]))
-        own = {symbol.name(): symbol for symbol in symbols} | {"final_time": model.final_time}
-        given = ca.symvar(expression)
-        for symbol in given:
-            if symbol.name() not in own:
-                raise UnknownNameError(unknown("symbol", symbol.name(), own))
-        return ca.substitute(expression, stack(given), stack(own[symbol.name()] for symbol in given))
+    def _stated(self, names: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(split_phase(name, self.model.phases)[1] for name in names))
+
+    def _read(self, read: Reader, times: ArrayLike | None) -> Array:
+        if times is None:
+            values = self._timeline.at_nodes(read)
+        else:
+            values = self._timeline.at(read, np.asarray(times, dtype=float).ravel())
+        shape = (len(values),) if times is None else np.shape(times)
+        return values.reshape(shape if values.shape[1] == 1 else (*shape, values.shape[1]))[()]
+
+    def _reader(self, what: str | ca.SX) -> Reader:
+        model, evaluate = self.model, self._measures.evaluate
+        if not isinstance(what, str):
+            expression = as_expression(what, "The expression to sample")
+            return lambda prefix, clock: evaluate(_in_own_symbols(model, expression, prefix), clock)[0]
+        layout, evaluator = model.built(_named)
+        if what in self._stated(layout):
+            return lambda prefix, clock: evaluate(evaluator, clock)[0][
+                :, layout.get(prefix + what) or layout[what]
+            ]
+        if what in self.names:
+            return lambda _, clock: self.series[what](clock)
+        raise UnknownNameError(unknown("name", what, self._stated([*layout, *self.names])))
 
 
-def _shaped(values: Array, shape: tuple[int, ...]) -> Array:
-    return values.reshape(shape if values.shape[1] == 1 else (*shape, values.shape[1]))[()]
+def _in_own_symbols(model: Model, expression: ca.SX, prefix: str) -> Evaluator:
+    """Symbols are matched by name, so that a problem's expressions also serve a loaded solution."""
+    own, given = symbols_by_name(model, prefix), ca.symvar(expression)
+    for symbol in given:
+        if symbol.name() not in own:
+            raise UnknownNameError(unknown("symbol", symbol.name(), own))
+    values = stack(own[symbol.name()] for symbol in given)
+    return of_all_symbols(model, [ca.substitute(expression, stack(given), values)])
 
 
 def _by_name(layout: Layout, values: Array) -> dict[str, float | Array]:
@@ -210,8 +240,14 @@ def _evaluator(model: Model, expressions: dict[str, ca.SX]) -> tuple[Layout, Eva
     return layout, of_all_symbols(model, [stack(expressions.values())])
 
 
+def _histories(model: Model) -> list[str]:
+    outputs = model.outputs.items()
+    return [name for name, value in outputs if split_phase(name, model.phases)[0] or model.varies(value)]
+
+
 def _numbers(model: Model) -> tuple[Layout, Evaluator]:
-    return _evaluator(model, {key: value for key, value in model.outputs.items() if not model.varies(value)})
+    histories = model.built(_histories)
+    return _evaluator(model, {name: value for name, value in model.outputs.items() if name not in histories})
 
 
 def _named(model: Model) -> tuple[Layout, Evaluator]:
@@ -221,4 +257,7 @@ def _named(model: Model) -> tuple[Layout, Evaluator]:
         for layout, symbols in zip(layouts, model.point_symbols[1:], strict=True)
         for name, part in layout.items()
     }
-    return _evaluator(model, expressions | model.outputs | {"t": model.t, "final_time": model.final_time})
+    for prefix in prefixes(model):
+        own = symbols_by_name(model, prefix)
+        expressions |= {f"{prefix}t": own["t"], "final_time": own["final_time"]}
+    return _evaluator(model, expressions | model.outputs)

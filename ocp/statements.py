@@ -29,14 +29,17 @@ def as_expression(value: Any, what: str) -> ca.SX:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, int | float | ca.SX | ca.DM):
         raise ModelError(f"{what} must be a number or a CasADi expression, not {value!r}.")
-    expression = ca.densify(ca.vec(ca.SX(value)))
+    expression = value if isinstance(value, ca.SX) else ca.SX(value)
+    expression = stack([expression if expression.is_column() else ca.vec(expression)])
     if _holds_nan(expression):
         raise ModelError(f"{what} contains NaN. {_NAN_ADVICE}")
     return expression
 
 
 def _holds_nan(expression: ca.SX) -> bool:
-    graph = ca.Function("graph", ca.symvar(expression), [expression])
+    if expression.is_scalar() and expression.is_leaf():
+        return expression.is_constant() and math.isnan(float(expression))
+    graph = ca.Function("graph", [], [expression], {"allow_free": True})
     return any(
         graph.instruction_id(index) == ca.OP_CONST and math.isnan(graph.instruction_constant(index))
         for index in range(graph.n_instructions())

@@ -10,12 +10,25 @@ import casadi as ca
 _NORM_GUARD = 1e-60
 
 
+# Most CasADi calls cost some 50 µs from Python, whatever they do. These helpers make as few as they can.
+
+
 def stack(parts: Iterable[ca.SX | float]) -> ca.SX:
     """A dense column, which may be empty."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
+    parts = list(parts)
+    if len(parts) == 1 and is_dense_column(parts[0]):
+        return parts[0][:]  # type: ignore[index]
+    column = ca.vertcat(ca.SX(0, 1), *parts) if parts else ca.SX(0, 1)
+    return column if column.is_dense() else ca.densify(column)
+
+
+def is_dense_column(value: object) -> bool:
+    return isinstance(value, ca.SX) and value.is_column() and value.is_dense() and value.numel() > 0
 
 
 def entries(expression: ca.SX) -> list[ca.SX]:
+    if is_dense_column(expression):
+        return expression.nonzeros()
     return ca.vertsplit(ca.densify(ca.vec(expression))) if expression.numel() else []
 
 
@@ -24,7 +37,14 @@ def select(column: ca.SX, indices: Iterable[int]) -> ca.SX:
 
 
 def depends(expression: ca.SX, *symbols: ca.SX) -> bool:
-    return bool(ca.depends_on(ca.SX(expression), stack(symbols)))
+    expression = expression if isinstance(expression, ca.SX) else ca.SX(expression)
+    return bool(ca.depends_on(expression, stack(symbols)))
+
+
+def symbols_in(expression: ca.SX) -> list[ca.SX]:
+    if expression.is_constant():
+        return []
+    return [expression] if expression.is_scalar(True) and expression.is_leaf() else ca.symvar(expression)
 
 
 def used(expression: ca.SX, symbols: ca.SX) -> list[int]:
