@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import locale
 import re
 import tomllib
 import unicodedata
@@ -31,6 +32,7 @@ _CODE_PAGES = {
     "gb2312": r"[A-Za-z一-鿿]+",
     "cp932": r"[A-Za-zぁ-ヿ一-鿿]+",
 }
+_NATIVE = {"cp936": "gb2312", "cp949": "euc_kr"}  # the computer's own code page is tried first
 _TYPOGRAPHY = str.maketrans(dict.fromkeys("“”„«»", '"') | dict.fromkeys("‘’", "'") | {"\u200b": ""})
 _BARE_VALUE = re.compile(r"""("[^"]*"|'[^']*'|#.*)|(?<==)(\s*)([^\s"'\[{#](?:[^,}#"=]|,(?=\d))*)""")
 
@@ -57,7 +59,8 @@ def _decode(data: bytes) -> str:
         if wide or b"\0" in data:
             raise FormatError("this is not a text file, or it is damaged.") from None
         line = data.count(b"\n", 0, error.start) + 1
-    for page, word in _CODE_PAGES.items():
+    own = _NATIVE.get(locale.getencoding(), locale.getencoding())
+    for page, word in sorted(_CODE_PAGES.items(), key=lambda item: item[0] != own):
         for decode in _decoders(page):
             try:
                 text = decode(data.removeprefix(codecs.BOM_UTF8))
@@ -66,7 +69,8 @@ def _decode(data: bytes) -> str:
             words = {one for one in re.findall(rf"[^\0-@\[-`{{-\x7f{_SIGNS}]+", text) if not one.isascii()}
             if all(len(one) < 100 and re.fullmatch(word, one) for one in words):
                 if words:
-                    warnings.warn(f"Line {line} is not UTF-8, so it was read as {page}.", stacklevel=2)
+                    advice = "if a name comes out wrong, save the file as UTF-8"
+                    warnings.warn(f"Line {line} was read as {page}; {advice}.", UnicodeWarning, stacklevel=2)
                 return text
     raise FormatError(f"line {line} is not UTF-8, and its encoding cannot be told; save the file as UTF-8.")
 

@@ -34,6 +34,7 @@ _SPELLINGS = {
     "mins": "min",
     "secs": "s",
     "kms": "km",
+    "kgs": "kg",
 }
 _AMBIGUOUS = {
     "MN": "millinewtons (mN) or meganewtons (write it out)",
@@ -147,7 +148,7 @@ def _factor(unit: str, kind: Kind) -> float:
     for spelling in (_SPELLINGS.get(unit.lower(), unit), unit.lower()):
         try:
             size, root = registry.get_root_units(re.sub(r"(?<=[^\W\d])(-?\d)", r"^\1", spelling))
-        except (pint.PintError, ValueError):
+        except Exception:  # pint's parser fails in many ways besides its own errors
             continue
         known = True
         for name, scale in wanted.items():

@@ -301,7 +301,7 @@ class Scenario(Table):
             )
         if self.target.separation is not None and len(self.target.separation) not in (1, count - 1):
             raise ValueError(
-                f"target.separation: give one angle, or one for each spacecraft but the first ({count - 1})."
+                f"target.separation: give one angle, or {count - 1}, one for each gap between spacecraft."
             )
         if self.passive is not None:
             own = Goal.orbit_of(self.departures[self.passive])
