@@ -1,0 +1,245 @@
+"""The controls that minimise the Hamiltonian, derived from a model's symbols.
+
+A vector points against its primer b = ∂H/∂u. What remains are scalars: magnitudes and single controls.
+One that enters linearly sits on a limit, which the sign of S = ∂H/∂s picks. One that enters nonlinearly is a
+root of ∂H/∂s, until it saturates. Each of these choices is a flag, constant on an arc.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import casadi as ca
+
+from backends.indirect.limits import Scalar, period, without_absolute_value
+from backends.indirect.magnitudes import Vector, at_zero, split_norms
+from backends.indirect.switches import Kind, Switches
+from ocp import Model, UnsupportedError
+from ocp.model import Constraint
+from ocp.symbolic import depends, entries, guard_norms, is_affine, stack, used
+
+_AT_LIMIT = 1e-4  # of the range: how near a given control must be to count as saturated
+
+
+class Root(NamedTuple):
+    """A control that has no closed form: `symbol` solves `equation == 0`."""
+
+    name: str
+    symbol: ca.SX
+    equation: ca.SX
+    given: ca.SX
+    period: float
+    """Finite for an angle."""
+    lowest: float
+    """Where the range of an angle that may turn freely begins; -inf if it has none; NaN for other controls."""
+
+
+class ControlLaw:
+    """`costates` weigh the dynamics and then the integrands. Read results through `resolved`."""
+
+    def __init__(self, model: Model, costates: ca.SX) -> None:
+        self.model, self._costates = model, costates
+        self.switches = Switches()
+        self.roots: list[Root] = []
+        self.unenforced: list[Constraint] = []
+        """Path constraints that the law ignores, to be checked on the answer."""
+        self.bang_vectors: list[Vector] = []
+        self._values: list[tuple[ca.SX, ca.SX]] = []
+        self._directions: list[tuple[ca.SX, ca.SX]] = []
+
+        rows = model.path_rows()
+        rates = stack([model.dynamics, model.integrands])
+        vectors, rates, residuals = split_norms(model.u, rates, stack(row.residual for row in rows))
+        self._magnitudes = {vector: self._magnitude(vector) for vector in vectors}
+        in_vectors = {index for vector in vectors if len(vector.indices) > 1 for index in vector.indices}
+        self._singles = {
+            index: Scalar(model.controls.labels[index], control, control)
+            for index, control in enumerate(entries(model.u))
+            if index not in in_vectors
+        }
+        self._controls = stack([model.u, *(vector.magnitude for vector in vectors)])
+        for row, residual in zip(rows, entries(residuals), strict=True):
+            if not self._take_limit(residual, row.equality):
+                self._leave(row)
+
+        self.rates = guard_norms(self._flagged(rates))
+        self.u = ca.SX(model.u)
+        signed = {vector.indices[0] for vector in vectors}
+        self._scalars = [*self._magnitudes.values()]
+        self._scalars += [scalar for index, scalar in self._singles.items() if index not in signed]
+        for vector in vectors:
+            self._aim(vector)
+        for scalar in self._scalars:
+            self._choose(scalar)
+        for scalar in (*self._magnitudes.values(), *self._singles.values()):
+            name = f"the side on which {scalar.name!r} is limited"
+            self.unenforced += [Constraint(name, row, False) for row in scalar.assumed if ca.symvar(row)]
+
+    @property
+    def hamiltonian(self) -> ca.SX:
+        return ca.dot(self._costates, self.rates)
+
+    @property
+    def levels(self) -> ca.SX:
+        """The switches' levels in the model's own symbols; one may rest on the flags of others."""
+        definitions = [(switch.flag, switch.level) for switch in self.switches]
+        return _substituted(stack(switch.flag for switch in self.switches), definitions)
+
+    def on_limits(self, expression: ca.SX) -> ca.SX:
+        """With the scalars put in but not the directions: what the costate equations differentiate."""
+        return _substituted(expression, self._values)
+
+    def resolved(self, expression: ca.SX) -> ca.SX:
+        """In terms of time, states, costates, flags and roots alone."""
+        return _substituted(expression, self._values + self._directions)
+
+    def _magnitude(self, vector: Vector) -> Scalar:
+        layout = self.model.controls
+        whole = [name for name, part in layout.items() if vector.indices == (*range(part.start, part.stop),)]
+        name = whole[0] if whole else layout.labels[vector.indices[0]]
+        return Scalar(name, vector.magnitude, ca.norm_2(vector.controls), True, lowers=[ca.SX(0)])
+
+    def _take_limit(self, row: ca.SX, equality: bool) -> bool:
+        """Whether the row could be taken as a limit of one scalar."""
+        magnitudes = [scalar for scalar in self._magnitudes.values() if depends(row, scalar.symbol)]
+        controls = used(row, self.model.u)
+        if len(magnitudes) + len(controls) != 1:
+            return (len(magnitudes), len(controls), equality) == (1, 1, False) and self._take_slack(
+                row, magnitudes[0], controls[0]
+            )
+        scalar = magnitudes[0] if magnitudes else self._singles.get(controls[0])
+        sides = [row] if equality else without_absolute_value(row, self._controls)
+        return scalar is not None and all(scalar.limit_by(side, equality) for side in sides)
+
+    def _take_slack(self, row: ca.SX, magnitude: Scalar, index: int) -> bool:
+        """`|u| <= Γ` with Γ another control, which is then at least 0."""
+        slack = self._singles.get(index)
+        return (
+            slack is not None
+            and not magnitude.uppers
+            and is_affine(row, stack([magnitude.symbol, slack.symbol]))
+            and magnitude.limit_by(row, False)
+            and slack.limit_by(at_zero(row, magnitude.symbol), False)
+        )
+
+    def _leave(self, row: Constraint) -> None:
+        if row.equality:
+            raise UnsupportedError(
+                f"The indirect backend cannot take the path equality {row.name!r}, which is active over the "
+                "whole horizon. Use the convex or nlp backend."
+            )
+        self.unenforced.append(row)
+
+    def _flagged(self, expression: ca.SX) -> ca.SX:
+        return self.switches.flag_branches(expression, self.model, self._controls)
+
+    def _range(self, scalar: Scalar) -> tuple[ca.SX, ca.SX]:
+        lower = reduce(ca.fmax, scalar.lowers) if scalar.lowers else ca.SX(-math.inf)
+        upper = reduce(ca.fmin, scalar.uppers) if scalar.uppers else ca.SX(math.inf)
+        return self._flagged(lower), self._flagged(upper)
+
+    def _slope(self, symbols: ca.SX) -> ca.SX:
+        """∂H/∂symbols, less any throttle that multiplies it: a direction stays defined while the engine is off."""
+        slope = ca.gradient(self.hamiltonian, symbols)
+        for scalar in self._scalars:
+            throttle = scalar.symbol
+            if (
+                any(lower.is_constant() and float(lower) >= 0 for lower in scalar.lowers)
+                and not depends(symbols, throttle)
+                and depends(slope, throttle)
+                and at_zero(slope, throttle).is_zero()
+                and is_affine(slope, throttle)
+            ):
+                slope = ca.densify(ca.jacobian(slope, throttle))
+        return slope
+
+    def _aim(self, vector: Vector) -> None:
+        """Write the vector as its magnitude times the best direction."""
+        primer = at_zero(self._slope(vector.controls), vector.controls)
+        if len(vector.indices) == 1:
+            direction = self._sign(vector, primer)
+        else:
+            direction = ca.SX.sym("direction", len(vector.indices))
+            self._directions.append((direction, -primer / guard_norms(ca.norm_2(primer))))
+        self._values.append((vector.controls, vector.magnitude * direction))
+        self.rates = ca.substitute(self.rates, *self._values[-1])
+
+    def _sign(self, vector: Vector, primer: ca.SX) -> ca.SX:
+        """The sign of a single control; its signed limits become limits of the magnitude."""
+        single, magnitude = self._singles[vector.indices[0]], self._magnitudes[vector]
+        lower, upper = self._range(single) if single.fixed is None else (single.fixed, single.fixed)
+        flag = self.switches.add(single.name, Kind.SIGN, primer, single.given > 0)
+        positive = ca.if_else(lower >= 0, 1, ca.if_else(upper <= 0, 0, flag))
+        if single.lowers or single.uppers or single.fixed is not None:
+            magnitude.lowers.append(ca.fmax(lower, -upper))
+            magnitude.uppers.append(ca.if_else(positive, upper, -lower))
+        return 2 * positive - 1
+
+    def _choose(self, scalar: Scalar) -> None:
+        if scalar.fixed is not None:
+            value = self._flagged(scalar.fixed)
+        elif is_affine(self.rates, scalar.symbol):
+            value = self._bang(scalar)
+        else:
+            value = self._stationary(scalar)
+        self._values.append((scalar.symbol, value))
+        if depends(value, self._controls):
+            self.rates = ca.substitute(self.rates, scalar.symbol, value)
+
+    def _bang(self, scalar: Scalar) -> ca.SX:
+        lower, upper = self._range(scalar)
+        if not depends(self.rates, scalar.symbol):
+            return ca.fmin(ca.fmax(0, lower), upper)
+        if not (scalar.lowers and scalar.uppers):
+            raise UnsupportedError(
+                f"Control {scalar.name!r} enters linearly and has no {'upper' if scalar.lowers else 'lower'} "
+                f"limit of its own{' on its norm' if scalar.is_magnitude else ''}, so it may be singular or "
+                "impulsive over the whole horizon. Give it one, or use the convex or nlp backend."
+            )
+        slope = self._slope(scalar.symbol)
+        for vector, magnitude in self._magnitudes.items():
+            if magnitude is scalar and len(vector.indices) > 1:
+                self.bang_vectors.append(vector)
+                directions = stack(direction for direction, _ in self._directions)
+                if at_zero(slope, directions).is_zero():  # the magnitude is free of cost
+                    return upper
+        level = (scalar.given - lower) / (upper - lower)
+        return lower + self.switches.add(scalar.name, Kind.BANG, slope, level) * (upper - lower)
+
+    def _stationary(self, scalar: Scalar) -> ca.SX:
+        root, slope = ca.SX.sym("root"), self._slope(scalar.symbol)
+        lower, upper = self._range(scalar)
+        turn = period(self.rates, scalar.symbol)
+        value, equation, lowest = root, slope, math.nan
+        if (
+            math.isfinite(turn)
+            and (upper - lower).is_constant()
+            and float(upper - lower) >= turn * (1 - 1e-9)
+        ):
+            lowest = float(ca.evalf(lower if scalar.lowers or not scalar.uppers else upper - turn))
+        else:
+            for side, limit, given in ((-1, lower, scalar.lowers), (1, upper, scalar.uppers)):
+                if given:
+                    flag = ca.SX.sym("flag")
+                    function = side * ca.if_else(flag, slope, limit - root)
+                    size = upper - lower if scalar.lowers and scalar.uppers else ca.fabs(limit)
+                    level = side * (limit - scalar.given) < _AT_LIMIT * ca.fmin(size, 1e300)
+                    self.switches.add(scalar.name, Kind.SATURATION, function, level, flag)
+                    value, equation = ca.if_else(flag, limit, value), ca.if_else(flag, root - limit, equation)
+        self.roots.append(Root(scalar.name, root, equation, scalar.given, turn, lowest))
+        return value
+
+
+def _substituted(expression: ca.SX, definitions: list[tuple[ca.SX, ca.SX]]) -> ca.SX:
+    """The expression with definitions put in, which may refer to each other."""
+    symbols, values = (stack(pair[side] for pair in definitions) for side in (0, 1))
+    for _ in range(len(definitions) + 1):
+        if not depends(expression, symbols):
+            return expression
+        expression = ca.substitute(expression, symbols, values)
+    raise UnsupportedError(
+        "The best directions of two vector controls depend on each other, which the indirect backend cannot "
+        "take. Use the convex or nlp backend."
+    )

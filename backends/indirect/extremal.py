@@ -1,0 +1,108 @@
+"""The unknowns of the shooting problem, and the mesh of segments that they lie on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from backends.indirect.schedule import Mask, Schedule
+from ocp.evaluation import Array, Indices
+from ocp.trajectory import Piecewise, gauss_points, lagrange_basis, times_across
+
+STAGES = 7
+POINTS, WEIGHTS = gauss_points(STAGES)
+NODES = np.append(0, POINTS)
+# The Butcher matrix of Gauss-Legendre collocation, which has order 2 STAGES and is symplectic and A-stable.
+BUTCHER = np.array([point * WEIGHTS @ lagrange_basis(POINTS, point * POINTS) for point in POINTS])
+TO_END = lagrange_basis(NODES, np.ones(1))[0]
+NO_SWITCH = -1
+
+_CROWDED = 0.25  # of its spacing: a grid point this near a switch is left out
+
+
+def defect_shape(positions: Array) -> Array:
+    """How the defect of a collocation polynomial varies over a segment."""
+    return polynomial.polyvalfromroots(positions, POINTS)
+
+
+@dataclass(frozen=True, eq=False)
+class Extremal:
+    """A candidate. While Newton's method moves the switches, a segment may run backwards in time."""
+
+    breaks: Array
+    owners: Indices
+    """The flag that flips at each break, or NO_SWITCH where the break is a fixed grid point."""
+    initial: Mask
+    z: Array
+    """Shaped (segments, NODES, entries)."""
+    roots: Array
+    """Shaped (segments, POINTS, roots)."""
+    multipliers: Array
+
+    @classmethod
+    def sampled(
+        cls, grid: Array, schedule: Schedule, at: Callable[[Array], tuple[Array, Array]], multipliers: Array
+    ) -> Extremal:
+        """On the grid and the schedule's switches, with z and the roots taken from `at`."""
+        switches = np.concatenate([np.empty(0), *schedule.times])
+        owners = np.repeat(np.arange(len(schedule.times)), [len(times) for times in schedule.times])
+        spacing = np.minimum(np.diff(grid)[:-1], np.diff(grid)[1:])
+        nearest = np.abs(grid[1:-1, None] - switches).min(axis=1, initial=np.inf)
+        breaks = np.concatenate([[0], grid[1:-1][nearest > _CROWDED * spacing], [1], switches])
+        owners = np.concatenate([np.full(len(breaks) - len(switches), NO_SWITCH), owners])
+        order = np.argsort(breaks, kind="stable")
+        times = times_across(breaks[order], NODES)
+        z, roots = (values.reshape(*times.shape, values.shape[1]) for values in at(times.ravel()))
+        return cls(breaks[order], owners[order], schedule.initial, z, roots[:, 1:], multipliers)
+
+    def remeshed(self, schedule: Schedule | None = None, grid: Array | None = None) -> Extremal:
+        schedule = self.schedule.tidied() if schedule is None else schedule
+        return Extremal.sampled(self.grid if grid is None else grid, schedule, self.at, self.multipliers)
+
+    def at(self, times: Array) -> tuple[Array, Array]:
+        """z and the roots."""
+        reached = np.maximum.accumulate(self.breaks)
+        segments = np.searchsorted(reached, np.clip(times, 0, 1 - 1e-15), side="right") - 1
+        positions = (times - self.breaks[segments]) / self.lengths[segments]
+        z, roots = self.curves
+        return z.at(segments, positions), roots.at(segments, positions)
+
+    @property
+    def curves(self) -> tuple[Piecewise, Piecewise]:
+        """z and the roots."""
+        return Piecewise(self.breaks, NODES, self.z), Piecewise(self.breaks, POINTS, self.roots)
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.breaks)
+
+    @property
+    def grid(self) -> Array:
+        return self.breaks[self.owners == NO_SWITCH]
+
+    @property
+    def nodes(self) -> int:
+        return len(self.z) * len(NODES) + 1
+
+    @cached_property
+    def switching(self) -> Indices:
+        """The breaks that are switches."""
+        return np.flatnonzero(self.owners != NO_SWITCH)
+
+    @cached_property
+    def flags(self) -> Mask:
+        """Shaped (segments, flags)."""
+        flips = self.owners[:-1, None] == np.arange(len(self.initial))
+        return self.initial ^ np.logical_xor.accumulate(flips, axis=0)
+
+    @property
+    def schedule(self) -> Schedule:
+        spans = []
+        for flag, (first, last) in enumerate(zip(self.initial, self.flags[-1], strict=True)):
+            times = np.concatenate([[0] * int(first), self.breaks[self.owners == flag], [1] * int(last)])
+            spans.append(times.reshape(-1, 2))
+        return Schedule(tuple(spans))

@@ -1,0 +1,88 @@
+"""Reading path constraints as lower and upper limits of single controls."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import casadi as ca
+
+from backends.indirect.magnitudes import at_zero
+from ocp.symbolic import depends, is_affine, nodes, rewrite, stack, used
+
+
+@dataclass(eq=False)
+class Scalar:
+    """One control, or the magnitude of a vector of them, and what limits it."""
+
+    name: str
+    symbol: ca.SX
+    given: ca.SX
+    """Its value in terms of the user's controls."""
+    is_magnitude: bool = False
+    lowers: list[ca.SX] = field(default_factory=list)
+    uppers: list[ca.SX] = field(default_factory=list)
+    fixed: ca.SX | None = None
+    assumed: list[ca.SX] = field(default_factory=list)
+    """What must be at most zero for the limits to be on the sides they were put."""
+
+    def limit_by(self, row: ca.SX, equality: bool) -> bool:
+        """Take `row <= 0` or `row == 0` as a limit, if it is affine in the scalar or in its square."""
+        slope = ca.jacobian(row, self.symbol)
+        squared = not is_affine(row, self.symbol)
+        if squared:
+            if not (is_affine(slope, self.symbol) and at_zero(slope, self.symbol).is_zero()):
+                return False
+            slope = ca.jacobian(slope, self.symbol) / 2
+        side = typical_sign(slope)
+        if side == 0 or (squared and not self.is_magnitude and (equality or side < 0)):
+            return False
+        value = -at_zero(row, self.symbol) / slope
+        value = ca.sqrt(value) if squared else value
+        if equality:
+            taken, self.fixed = self.fixed is None, value if self.fixed is None else self.fixed
+            return taken
+        self.assumed.append(-side * slope)
+        # A slope that a window in time turns off leaves no limit.
+        value = ca.if_else(ca.ne(slope, 0), value, side * math.inf) if ca.symvar(slope) else value
+        (self.uppers if side > 0 else self.lowers).append(value)
+        if squared and not self.is_magnitude:
+            self.lowers.append(-value)
+        return True
+
+
+def typical_sign(expression: ca.SX) -> int:
+    """The sign when every symbol has an ordinary positive value; 0 if it has none."""
+    symbols = stack(ca.symvar(expression))
+    value = float(ca.evalf(ca.substitute(expression, symbols, 0.6 * ca.SX.ones(symbols.numel()))))
+    return (value > 0) - (value < 0)
+
+
+def without_absolute_value(row: ca.SX, controls: ca.SX) -> list[ca.SX]:
+    """`|a| <= b` as `a <= b` and `-a <= b`; any other row as it is."""
+    kinks = [node for node in nodes(row) if node.is_op(ca.OP_FABS) and depends(node, controls)]
+    if len(kinks) != 1:
+        return [row]
+    size, inner = ca.SX.sym("size"), kinks[0].dep(0)
+    outer = rewrite(row, lambda node: size if ca.is_equal(node, kinks[0]) else None)
+    if not is_affine(outer, size) or typical_sign(ca.jacobian(outer, size)) <= 0:
+        return [row]
+    return [ca.substitute(outer, size, side * inner) for side in (1, -1)]
+
+
+def period(rates: ca.SX, control: ca.SX) -> float:
+    """The period of the rates in a control that appears only as an angle; otherwise infinity."""
+    slopes = []
+
+    def rule(node: ca.SX) -> ca.SX | None:
+        if node.op() in (ca.OP_SIN, ca.OP_COS) and used(node, control):
+            slope = ca.jacobian(node.dep(0), control)
+            if slope.is_constant():
+                slopes.append(abs(float(slope)))
+                return ca.SX.sym("wave")
+        return None
+
+    if depends(rewrite(rates, rule), control) or not slopes:
+        return math.inf
+    harmonic = all(math.isclose(slope / min(slopes), round(slope / min(slopes))) for slope in slopes)
+    return 2 * math.pi / min(slopes) if harmonic else math.inf

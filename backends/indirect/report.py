@@ -1,0 +1,110 @@
+"""A candidate as a Solution, in the user's variables and time."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import brentq
+
+from backends.indirect.extremal import NODES, POINTS, Extremal
+from backends.indirect.field import Field, Points
+from backends.indirect.polish import Attempt
+from backends.indirect.switches import Kind
+from ocp import Controls, Piecewise, Solution, Trajectory
+from ocp.evaluation import Array
+from ocp.trajectory import times_across
+
+_EMPTY = 1e-12  # of the horizon: simultaneous switches leave a segment this short
+
+
+def as_solution(attempt: Attempt) -> Solution:
+    field, extremal = attempt.field, attempt.extremal
+    model, conditions = field.model, field.conditions
+    if (extremal.lengths < -_EMPTY).any():
+        extremal = extremal.remeshed()
+    extremal = field.unwrapped(extremal)
+    variables = np.clip(extremal.z[0, 0, conditions.variables], *model.constants.variable_range)
+    horizon = model.final_time_at(variables)
+    cuts = np.unique(np.append(extremal.breaks, _wraps(field, extremal)))
+    cuts = np.concatenate([[0], cuts[1:][np.diff(cuts) > _EMPTY][:-1], [1]])
+    breaks = cuts * horizon
+
+    times = times_across(cuts, NODES)
+    z, roots = (values.reshape(*times.shape, values.shape[1]) for values in extremal.at(times.ravel()))
+    segments = np.searchsorted(np.maximum.accumulate(extremal.breaks), times[:, 1:], side="right") - 1
+    points = field.with_roots(
+        Points(times[:, 1:], z[:, 1:], extremal.flags[segments].astype(float), roots[:, 1:])
+    )
+    states, costates = (part[..., conditions.states] for part in np.split(z, 2, axis=2))
+    trajectory = Trajectory(
+        t=np.append(times_across(breaks, np.linspace(0, 1, len(NODES), endpoint=False)), horizon),
+        states=Piecewise(breaks, NODES, states),
+        controls=_controls(field, _wrapped(field, points), breaks),
+        variables=variables,
+        costates=Piecewise(breaks, NODES, costates),
+    )
+
+    series = {"hamiltonian": field.evaluate(conditions.hamiltonian, points)[0]}
+    (functions,) = field.evaluate(field.flow.functions, points)
+    for flag in np.flatnonzero(conditions.bangs):
+        series[f"switching_{conditions.switches[flag].name}"] = functions[..., flag, None]
+    details = {
+        "residual": attempt.residual.largest,
+        "segments": len(breaks) - 1,
+        "switch_times": _switch_times(field, extremal, horizon),
+    }
+    curves = {name: Piecewise(breaks, POINTS, values) for name, values in series.items()}
+    return Solution(model, trajectory, attempt.status, series=curves, details=details)
+
+
+def _controls(field: Field, points: Points, breaks: Array) -> Controls:
+    (columns,) = field.evaluate(field.conditions.controls, points)
+    groups = tuple(vector.indices for vector in field.conditions.law.bang_vectors)
+    bounds = np.hstack([field.model.constants.control_range, np.outer([0, np.inf], np.ones(len(groups)))])
+    return Controls(
+        Piecewise(breaks, POINTS, columns), np.nan_to_num(bounds, posinf=np.inf, neginf=-np.inf), groups
+    )
+
+
+def _switch_times(field: Field, extremal: Extremal, horizon: float) -> dict[str, list[float]]:
+    """By control: when it jumps, or meets or leaves a limit. A sign that flips while it is zero does not count."""
+    conditions, before = field.conditions, field.switches(extremal)
+    after = before._replace(flags=extremal.flags[extremal.switching].astype(float))
+    jumps = (
+        field.evaluate(conditions.controls, before)[0] != field.evaluate(conditions.controls, after)[0]
+    ).any(1)
+    times: dict[str, list[float]] = {
+        one.name: [] for one in conditions.switches if one.kind is not Kind.BRANCH
+    }
+    for time, owner, jump in zip(before.times, extremal.owners[extremal.switching], jumps, strict=True):
+        switch = conditions.switches[owner]
+        if switch.kind is Kind.SATURATION or (switch.kind is not Kind.BRANCH and jump):
+            times[switch.name].append(float(time * horizon))
+    return times
+
+
+def _wraps(field: Field, extremal: Extremal) -> list[float]:
+    """When an angle that turns freely leaves its range at one end, to come back in at the other."""
+    found = []
+    times = np.linspace(0, 1, 2 * extremal.nodes)
+    for index, root in enumerate(field.conditions.roots):
+        if np.isfinite(root.lowest):
+
+            def turns(time: Array | float, less: float = 0, index: int = index) -> Array:
+                root = field.conditions.roots[index]
+                return (
+                    (extremal.at(np.atleast_1d(time))[1][:, index] - root.lowest) / root.period - less
+                ).squeeze()
+
+            whole = np.floor(turns(times))
+            for k in np.flatnonzero(np.diff(whole)):
+                found.append(brentq(turns, times[k], times[k + 1], (whole[k : k + 2].max(),), xtol=1e-14))
+    return found
+
+
+def _wrapped(field: Field, points: Points) -> Points:
+    roots = points.roots.copy()
+    for index, root in enumerate(field.conditions.roots):
+        if np.isfinite(root.lowest):
+            middle = roots[:, len(POINTS) // 2, index, None]
+            roots[..., index] -= root.period * np.floor((middle - root.lowest) / root.period)
+    return points._replace(roots=roots)

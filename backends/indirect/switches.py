@@ -1,0 +1,80 @@
+"""Switches: the yes-or-no choices that make the optimality conditions smooth on each arc."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import casadi as ca
+
+from ocp import Model, UnsupportedError
+from ocp.symbolic import depends, operands, rewrite
+
+
+class Kind(Enum):
+    BANG = auto()
+    """A control that enters linearly is at its upper limit, not its lower one."""
+    SATURATION = auto()
+    """A control that enters nonlinearly is held at a limit."""
+    SIGN = auto()
+    """A control whose absolute value matters is positive."""
+    BRANCH = auto()
+    """Which side of a kink, or of a step in time, the model is on."""
+
+
+@dataclass(frozen=True, eq=False)
+class Switch:
+    """`flag` is 1 where `function` is negative, and 0 where it is positive."""
+
+    name: str
+    kind: Kind
+    flag: ca.SX
+    function: ca.SX
+    level: ca.SX
+    """What the flag seems to be, from 0 to 1, on a trajectory whose controls are given."""
+
+
+class Switches(list[Switch]):
+    def add(self, name: str, kind: Kind, function: ca.SX, level: ca.SX, flag: ca.SX | None = None) -> ca.SX:
+        self.append(Switch(name, kind, ca.SX.sym("flag") if flag is None else flag, function, level))
+        return self[-1].flag
+
+    def _is_negative(self, function: ca.SX) -> ca.SX:
+        for switch in self:
+            if switch.kind is Kind.BRANCH and ca.is_equal(switch.function, function, 8):
+                return switch.flag
+        return self.add(f"branch {len(self) + 1}", Kind.BRANCH, function, function < 0)
+
+    def flag_branches(self, expression: ca.SX, model: Model, controls: ca.SX) -> ca.SX:
+        """The expression with a flag for each kink and each step in time; other steps are refused."""
+
+        def rule(node: ca.SX) -> ca.SX | None:
+            if node.op() not in _KINKS + _STEPS + _STAIRS or not depends(node, model.t, model.x, controls):
+                return None
+            if depends(node, controls):
+                raise UnsupportedError(
+                    f"The indirect backend cannot take {node}: it is not smooth in a control. "
+                    "Use the convex or nlp backend."
+                )
+            moves = depends(node, model.x, model.v) or depends(model.final_time, model.v)
+            if node.op() in _STAIRS or (node.op() in _STEPS and moves):
+                raise UnsupportedError(
+                    f"The indirect backend cannot take {node}: it jumps at a time that is not known in "
+                    "advance, and the costates would jump with it. Smooth it, or state the problem in phases."
+                )
+            a, b = (*operands(node), ca.SX(0))[:2]
+            less = self._is_negative(a - b)
+            values = {
+                ca.OP_FABS: (1 - 2 * less) * a,
+                ca.OP_SIGN: 1 - 2 * less,
+                ca.OP_FMIN: ca.if_else(less, a, b),
+                ca.OP_FMAX: ca.if_else(less, b, a),
+            }
+            return values.get(node.op(), less)
+
+        return rewrite(expression, rule)
+
+
+_KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
+_STEPS = (ca.OP_LT, ca.OP_LE, ca.OP_SIGN)
+_STAIRS = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_COPYSIGN)
