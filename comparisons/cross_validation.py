@@ -231,7 +231,7 @@ def _objective_size(one: Solution, other: Solution) -> float:
 def _difference(one: Solution, other: Solution) -> float:
     """States are compared at equal fractions of each answer's horizon."""
     fractions = np.concatenate([fine_times(each) / each.final_time for each in (one, other)])
-    first, second = (each.trajectory.states(fractions * each.final_time) for each in (one, other))
+    first, second = (each.trajectory.states(fractions * each.trajectory.breaks[-1]) for each in (one, other))
     sizes = Measures(other.model, other.trajectory).sizes.states
     return max(float(np.abs((first - second) / sizes).max()), abs(one.final_time / other.final_time - 1))
 

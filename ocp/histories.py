@@ -23,7 +23,7 @@ _JUST_BEFORE = 1 - 1e-9
 
 def fine_times(solution: Solution) -> Array:
     """Times that resolve every interval, with one on each side of a break, where a control may jump."""
-    breaks = solution.trajectory.breaks
+    breaks = solution.breaks
     count = max(len(solution.trajectory.states.nodes) + 2, _FINE_POINTS // (len(breaks) - 1))
     return np.append(times_across(breaks, np.linspace(0, _JUST_BEFORE, count)), breaks[-1])
 
@@ -33,7 +33,7 @@ def write_csv(solution: Solution, path: str | PathLike[str]) -> None:
     times = solution.t
     histories = {"t": times} | {name: solution[name] for name in solution.names}
     if solution.trajectory.costates is not None:
-        histories |= {f"costate({name})": solution.costate(name) for name in solution.model.states}
+        histories |= {f"costate({name})": solution.costate(name) for name in solution.state_names}
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(Layout({name: values.size // len(times) for name, values in histories.items()}).labels)

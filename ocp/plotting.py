@@ -95,19 +95,18 @@ def tidy(axes: Axes) -> None:
 
 
 def _expanded(solution: Solution, names: Sequence[str]) -> list[str]:
-    model = solution.model
     groups = {
-        "states": list(model.states),
-        "controls": list(model.controls),
-        "outputs": [name for name in solution.names if name in model.outputs],
-        "costates": [f"costate({name})" for name in model.states],
-        "series": list(solution.series),
+        "states": solution.state_names,
+        "controls": solution.control_names,
+        "outputs": solution.output_names,
+        "costates": [f"costate({name})" for name in solution.state_names],
+        "series": [name for name in solution.series if name in solution.names],
     }
     own = {name: [name] for name in solution.names}  # the user's names come first
     expanded = [one for name in names for one in (groups | own).get(name, [name])]
     if names and not expanded:
         raise UnsupportedError(f"This solution has no {' or '.join(names)} to plot.")
-    return expanded or [*model.states, *model.controls]
+    return expanded or [*solution.state_names, *solution.control_names]
 
 
 def _history(solution: Solution, name: str, times: Array) -> Array:

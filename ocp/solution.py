@@ -126,11 +126,16 @@ class Solution:
         return self._stated(self.model.controls)
 
     @property
+    def output_names(self) -> list[str]:
+        """The outputs that are histories."""
+        return [name for name in self._stated(self.model.built(_histories)) if name not in self.control_names]
+
+    @property
     def names(self) -> list[str]:
         """The histories that `s[name]` gives: states, controls, outputs and the backend's series."""
         model = self.model
         series = [] if model.phases else self.series  # they would be sums over the phases
-        return self._stated([*model.states, *model.controls, *model.built(_histories), *series])
+        return self._stated([*model.states, *model.controls, *self.output_names, *series])
 
     def __getitem__(self, name: str) -> Any:
         """A history at the times `t`, time first; or a variable, parameter or constant output."""

@@ -10,6 +10,7 @@ from comparisons.catalogue import (
     brachistochrone,
     bryson_denham,
     cart_pole,
+    delta_iii,
     double_integrator,
     earth_mars,
     goddard,
@@ -59,6 +60,11 @@ ENTRIES = {
         Entry("mars-descent", mars_descent.problem, "Powered descent with a least thrust and a glide slope."),
         Entry("earth-mars", earth_mars.problem, "A low-thrust transfer from Earth to Mars, in three burns."),
         Entry("shuttle", shuttle.problem, "The re-entry glide with the greatest cross-range."),
+        Entry(
+            "delta-iii",
+            delta_iii.problem,
+            "A launch to a transfer orbit in four phases, with dropped stages.",
+        ),
         Entry(
             "obstacle-avoidance", obstacle_avoidance.problem, "A wheeled vehicle steers between two discs."
         ),

@@ -26,7 +26,9 @@ _BEND = 0.5  # by how much of the previous step a step along one family may diff
 
 def outline(solution: Solution) -> Array:
     sizes = Measures(solution.model, solution.trajectory).sizes.states
-    return np.vstack([sizes, solution.trajectory.states(np.linspace(0, solution.final_time, _TIMES))])
+    return np.vstack(
+        [sizes, solution.trajectory.states(np.linspace(0, solution.trajectory.breaks[-1], _TIMES))]
+    )
 
 
 def promising(grid: Grid, point: Index, outline_at: Outlines) -> list[Index]:

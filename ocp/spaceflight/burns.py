@@ -102,7 +102,7 @@ def _arcs(solution: Solution, craft: Craft, times: Array, thrust: Array) -> list
 
 
 def _measured(solution: Solution, craft: Craft, start: float, end: float) -> Burn:
-    breaks = np.unique(np.clip(solution.trajectory.breaks, start, end))
+    breaks = np.unique(np.clip(solution.breaks, start, end))
     positions, unit_weights = gauss_points(8)
     times, weights = times_across(breaks, positions).ravel(), np.outer(np.diff(breaks), unit_weights).ravel()
     thrust = craft.thrust_at(solution, times)
