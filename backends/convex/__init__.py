@@ -1,1 +1,55 @@
-"""."""
+"""The convex backend: lossless and successive convexification."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from backends.convex.conic import find_solver
+from backends.convex.successive import Successive
+from backends.direct.refinement import BettsHuffman, SwitchFitting
+from backends.direct.search import Search
+from backends.monitor import Monitor
+from ocp import Model, OptionError, Options, Solution
+from ocp.errors import unknown
+
+_METHODS = ("robust", "paper")
+_PAPER_ITERATIONS = 25
+_ROBUST_ITERATIONS = 300
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvexOptions(Options):
+    method: str = "robust"
+    """Or "paper": trapezoids on 101 nodes, the first start alone, the filter, and no safeguards."""
+    solver: str = "clarabel"
+    """Or the name of a `casadi.conic` plugin."""
+    filter: bool | None = None
+    """Whether to linearise about a blend of the last three solutions; by default only for "paper"."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.method not in _METHODS:
+            raise OptionError(unknown("method", self.method, _METHODS))
+        self._require("solver", isinstance(self.solver, str), "a solver's name")
+        self._require("filter", isinstance(self.filter, bool | None), "True or False")
+
+
+class ConvexBackend:
+    name = "convex"
+    options = ConvexOptions
+
+    def solve(self, model: Model, guess: Solution | None, options: ConvexOptions) -> Solution:
+        return search(model, options, Monitor(options)).best(guess)
+
+
+def search(model: Model, options: ConvexOptions, monitor: Monitor) -> Search:
+    paper = options.method == "paper"
+    optimiser = Successive(
+        find_solver(options.solver),
+        safeguarded=not paper,
+        filtered=paper if options.filter is None else options.filter,
+        iterations=_PAPER_ITERATIONS if paper else _ROBUST_ITERATIONS,
+    )
+    if paper:
+        return Search(replace(model, starts=model.starts[:1]), options, monitor, optimiser, BettsHuffman(options))
+    return Search(model, options, monitor, optimiser, SwitchFitting(options))

@@ -8,7 +8,7 @@ import numpy as np
 
 from backends.indirect import refusals
 from backends.indirect.conditions import Conditions
-from backends.indirect.polish import polish, polish_by_smoothing
+from backends.indirect.polish import polish
 from backends.indirect.report import as_solution
 from backends.indirect.start import Reading, can_start
 from backends.monitor import Monitor
@@ -93,9 +93,6 @@ def _shoot(model: Model, start: Solution, monitor: Monitor, label: str, smooth: 
     field, candidate = Reading(model, start).candidate()
     monitor.stage = f"shooting from {label}"
     attempt = polish(field, candidate, monitor)
-    if attempt.status is Status.STALLED and smooth and field.conditions.bangs.any():
-        monitor.stage = f"shooting from {label}, smoothed"
-        attempt = polish_by_smoothing(field, candidate, monitor) or attempt
     return as_solution(attempt)
 
 

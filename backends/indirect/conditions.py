@@ -108,7 +108,7 @@ class Conditions:
 class Ends:
     """The boundary conditions ψ and, for G = objective + ν·ψ, transversality: λ(0) = -∂G/∂y(0), λ(1) = ∂G/∂y(1).
 
-    Evaluators take the two ends of y stacked, the multipliers ν and the parameters.
+    The evaluator takes both ends of y, ν and the parameters; it gives ψ, ∂G, the cost, ∂ψ and ∂²G.
     """
 
     def __init__(self, model: Model, unenforced: list[Constraint]) -> None:
@@ -131,9 +131,8 @@ class Ends:
         )
         slopes = ca.jacobian(psi, ends)
         gradient = ca.gradient(cost, ends) + slopes.T @ multipliers
-        inputs = [ends, multipliers, model.p]
-        self.values = Evaluator(inputs, [psi, gradient, cost])
-        self.slopes = Evaluator(inputs, [slopes.T, ca.jacobian(gradient, ends)])
+        results = [psi, gradient, cost, slopes.T, ca.jacobian(gradient, ends)]
+        self.evaluator = Evaluator([ends, multipliers, model.p], results)
 
 
 def _at_free_final_states(model: Model, rows: list[Constraint]) -> list[Constraint]:

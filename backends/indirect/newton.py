@@ -1,54 +1,74 @@
-"""Solving the shooting equations for one sequence of arcs."""
+"""One step of Newton's method, kept within a trust region and from turning an arc inside out.
+
+The switch times minimise the cost, so their part of the step is a small quadratic programme: each arc keeps a
+length of at least zero, and a stiffness on every switch makes the programme convex and the step short. The
+stiffness vanishes with the residual, which leaves quadratic convergence, even to an optimum that is not unique.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from backends.indirect.extremal import Extremal
-from backends.indirect.field import Field
-from backends.indirect.shooting import Linearisation, Residual, Shooting
-from backends.monitor import Monitor
-
-_DAMPINGS = (0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1)
-_RADIUS = 0.5  # the longest scaled step
-_MEMORY = 3  # a step must improve on the worst of this many iterates
-_PATIENCE = 6  # iterations in which the residual must halve
-_ITERATIONS = 30
+from backends.indirect.shooting import Linearisation, Residual, Step
+from ocp.evaluation import Array
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+_FACTORED = 1e-2  # the stiffness with which the matrix is factored; others follow by a low-rank update
+_PER_RESIDUAL = E('C',3)
+_STIFFEST = 1e3
 
 
-def solve(field: Field, extremal: Extremal, target: float, monitor: Monitor) -> Residual:
-    """The best iterate: one whose largest residual is below `target`, unless progress stops or a limit is met."""
-    extremal = field.unwrapped(extremal)
-    iterates = [Residual(Shooting(field, extremal), extremal)]
-    while target < iterates[-1].largest < np.inf and monitor.limit is None and _is_progressing(iterates):
-        found = _next(iterates[-1], max(iterate.norm for iterate in iterates[-_MEMORY:]))
-        if found is None:
-            break
-        current, size = found
-        iterates.append(current)
-        monitor.record(extremal.nodes, current.objective, current.largest, size)
-    return min(iterates, key=lambda iterate: iterate.largest)
-
-
-def _is_progressing(iterates: list[Residual]) -> bool:
-    norms = np.minimum.accumulate([iterate.norm for iterate in iterates])
-    return len(norms) <= _PATIENCE or (len(norms) <= _ITERATIONS and norms[-1] < norms[-1 - _PATIENCE] / 2)
-
-
-def _next(current: Residual, bar: float) -> tuple[Residual, float] | None:
-    """The least damped step that brings the residual's norm below the bar, and its size."""
+def newton_step(residual: Residual, radius: float) -> Step | None:
+    """None if the linearisation is singular."""
     try:
-        linearisation = Linearisation(current)
-    except np.linalg.LinAlgError:
+        linearisation = Linearisation(residual)
+        responses = linearisation.responses(_FACTORED)
+        count = responses.shape[1] - 1
+        free, compliance = responses[len(responses) - count :, 0], responses[len(responses) - count :, 1:]
+        arcs, lengths = _arcs(residual.extremal)
+        stiffness = _PER_RESIDUAL * residual.largest + _concavity(compliance)
+        while True:
+            extra = stiffness - _FACTORED
+            update = np.linalg.inv(np.eye(count) + extra * compliance)
+            forces = arcs.T @ _contact_forces(arcs @ update @ compliance @ arcs.T, lengths + arcs @ update @ free)
+            moves = update @ (free + compliance @ forces)
+            step = linearisation.step(responses @ np.append(1, forces - extra * moves))
+            if step.size <= radius or stiffness > E('ST',1) or not count:
+                return step if np.isfinite(step.size) else None
+            stiffness *= min(max(step.size / radius, 2), 10)
+    except (RuntimeError, np.linalg.LinAlgError):
         return None
-    radius = _RADIUS
-    for damping in _DAMPINGS:
-        step = linearisation.step(damping)
-        if step is None or (step.size > radius and damping < _DAMPINGS[-1]):
-            continue
-        for fraction in (1,) if damping < _DAMPINGS[-1] else (1, 1 / 4, 1 / 16):
-            trial = Residual(current.shooting, step.applied(current.extremal, fraction))
-            if trial.norm < bar:
-                return trial, fraction * step.size
-        radius = step.size / 2
-    return None
+
+
+def _concavity(compliance: Array) -> float:
+    """The stiffness that outweighs any negative curvature of the cost, along moves that the constraints allow."""
+    values = np.linalg.eigvals(compliance).real
+    curvatures = 1 / values[np.abs(values) > 1 / _STIFFEST] - _FACTORED
+    return -E('N',2) * float(curvatures.min(initial=0))
+
+
+def _arcs(extremal: Extremal) -> tuple[Array, Array]:
+    """The matrix that takes moves of the switches to changes of the arcs' lengths, and those lengths."""
+    times, owners = extremal.breaks[extremal.switching], extremal.owners[extremal.switching]
+    rows, lengths = [np.empty((0, len(times)))], [np.empty(0)]
+    for flag in np.unique(owners):
+        rows.append(np.diff(np.eye(len(times))[owners == flag], axis=0, prepend=0, append=0))
+        lengths.append(np.diff(times[owners == flag], prepend=0, append=1))
+    return np.vstack(rows), np.concatenate(lengths)
+
+
+def _contact_forces(compliance: Array, lengths: Array) -> Array:
+    """Forces f >= 0 with lengths + compliance f >= 0, and f = 0 on each arc that stays open."""
+    closed, forces = np.zeros(len(lengths), dtype=bool), np.zeros(len(lengths))
+    for _ in range(4 * len(lengths)):
+        left = np.where(closed, 0, lengths + compliance @ forces)
+        if forces.min() < 0:
+            closed[forces.argmin()] = False
+        elif left.min() < -1e-14:
+            closed[left.argmin()] = True
+        else:
+            break
+        forces[:] = 0
+        forces[closed] = np.linalg.lstsq(compliance[np.ix_(closed, closed)], -lengths[closed])[0]
+    return forces

@@ -17,7 +17,7 @@ _EMPTY = 1e-12  # of the horizon: simultaneous switches leave a segment this sho
 
 
 def as_solution(attempt: Attempt) -> Solution:
-    field, extremal = attempt.field, attempt.extremal
+    field, extremal = attempt.residual.field, attempt.residual.extremal
     model, conditions = field.model, field.conditions
     if (extremal.lengths < -_EMPTY).any():
         extremal = extremal.remeshed()

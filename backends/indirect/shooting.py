@@ -8,7 +8,6 @@ continuity, then transversality, the boundary conditions, and a zero of the swit
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,55 +18,50 @@ from backends.indirect.extremal import BUTCHER, POINTS, TO_END, Extremal
 from backends.indirect.field import Field
 from ocp.evaluation import Array, Indices
 
-
-class Shooting:
-    """The scaled equations on the mesh and arcs of one candidate."""
-
-    def __init__(self, field: Field, extremal: Extremal) -> None:
-        self.field = field
-        self.end_scale = np.tile(field.scale[: field.conditions.size], 2)
-        slopes, _ = field.conditions.ends.slopes(
-            field.ends(extremal)[0], extremal.multipliers, field.model.values
-        )
-        reach = np.abs(slopes).reshape(-1, len(self.end_scale)) @ self.end_scale
-        self.row_scale = np.where(reach > 0, reach, 1)
-        self.multiplier_scale = field.cost_scale / self.row_scale
-        at = extremal.switching
-        self.function_scale = field.function_sizes(extremal)[at - 1, extremal.owners[at]]
+_GIVE = 1e-8
 
 
 class Residual:
-    """By how much a candidate misses the equations."""
+    """By how much a candidate misses the equations, each divided by how far the scales can move it."""
 
-    def __init__(self, shooting: Shooting, extremal: Extremal) -> None:
-        self.shooting, field = shooting, shooting.field
+    def __init__(self, field: Field, extremal: Extremal) -> None:
+        self.field, conditions = field, field.conditions
         self.stages, self.switches = field.stages(extremal), field.switches(extremal)
         self.extremal = replace(extremal, roots=self.stages.roots)
         z = extremal.z / field.scale
         self.rates = field.evaluate(field.flow.rates, self.stages)[0] / field.scale
         self.of_stages = z[:, :1] + extremal.lengths[:, None, None] * (BUTCHER @ self.rates) - z[:, 1:]
 
-        self.ends, costates = field.ends(extremal)
-        psi, gradient, cost = field.conditions.ends.values(
-            self.ends, extremal.multipliers, field.model.values
-        )
+        ends, costates = field.ends(extremal)
+        psi, gradient, cost, slopes, hessian = conditions.ends.evaluator(ends, extremal.multipliers, field.model.values)
         self.objective = field.model.sense * float(cost[0])
-        psi, multipliers = psi / shooting.row_scale, extremal.multipliers / shooting.multiplier_scale
+        scale = np.tile(field.scale[: conditions.size], 2)
+        slopes = slopes.reshape(-1, len(scale)) * scale
+        reach = np.where(slopes.any(axis=1), np.abs(slopes).sum(axis=1), 1)
+        self.multiplier_scale = field.cost_scale / reach
+        self.end_slopes = slopes / reach[:, None]
+        self.end_hessian = hessian.reshape(-1, len(scale)) * np.outer(scale, scale) / field.cost_scale
+        psi, multipliers = psi / reach, extremal.multipliers / self.multiplier_scale
         # An inequality asks for max(ψ, -ν) = 0, so Newton's method finds the active set as it goes.
-        self.slack = field.conditions.ends.inequalities & (psi <= -multipliers)
+        self.slack = conditions.ends.inequalities & (psi <= -multipliers)
+
+        at = extremal.switching
+        self.owners = extremal.owners[at]
+        self.function_sizes = field.function_sizes(extremal)
+        # Signed so that a switch's residual is the gradient of the cost by its time.
+        self.function_scale = ((2 * extremal.flags - 1) * self.function_sizes)[at - 1, self.owners]
         (functions,) = field.evaluate(field.flow.functions, self.switches)
-        self.owners = extremal.owners[extremal.switching]
         self.of_breaks = np.concatenate(
             [
                 (TO_END @ z[:-1] - z[1:, 0]).ravel(),
                 np.zeros(z.shape[2]),  # z at the last break is by definition the last segment's end
-                (costates - gradient) * shooting.end_scale / field.cost_scale,
+                (costates - gradient) * scale / field.cost_scale,
                 np.where(self.slack, -multipliers, psi),
-                functions[np.arange(len(self.owners)), self.owners] / shooting.function_scale,
+                functions[np.arange(len(at)), self.owners] / self.function_scale,
             ]
         )
-        everything = np.nan_to_num(np.append(self.of_stages, self.of_breaks), nan=np.inf, posinf=np.inf)
-        self.largest, self.norm = float(np.abs(everything).max()), float(np.linalg.norm(everything))
+        largest = float(np.abs(np.append(self.of_stages, self.of_breaks)).max())
+        self.largest = np.inf if np.isnan(largest) else largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +87,7 @@ class Linearisation:
     """Columns: z at every break, the multipliers, the switch times. Rows: as in `Residual.of_breaks`."""
 
     def __init__(self, residual: Residual) -> None:
-        self._residual, self._field = residual, residual.shooting.field
+        self._residual, self._field = residual, residual.field
         segments, _, n = residual.extremal.z.shape
         self._first_multiplier = (segments + 1) * n
         self._first_switch = self._first_multiplier + len(residual.extremal.multipliers)
@@ -111,16 +105,18 @@ class Linearisation:
         kept = values != 0
         self._matrix = sparse.csc_matrix((values[kept], (rows[kept], columns[kept])), (len(self._right),) * 2)
 
-    def step(self, damping: float) -> Step | None:
-        """Newton's step, or with damping that of Levenberg and Marquardt; None if the matrix is singular."""
-        try:
-            if damping == 0:
-                change = splu(self._matrix).solve(self._right)
-            else:
-                damped = self._normal + damping * sparse.identity(len(self._right), format="csc")
-                change = splu(damped, "MMD_AT_PLUS_A", 0).solve(self._matrix.T @ self._right)
-        except RuntimeError:
-            return None
+    def responses(self, stiffness: float) -> Array:
+        """Columns: Newton's change of the unknowns, then their change for a unit force on each switch.
+
+        `stiffness` ties each switch to where it is. Raises RuntimeError if the matrix is singular.
+        """
+        count = len(self._right) - self._first_switch
+        diagonal = np.append(np.zeros(self._first_switch), np.full(count, stiffness))
+        right = np.column_stack([self._right, np.eye(len(diagonal), count, -self._first_switch)])
+        return splu(self._matrix + sparse.diags(diagonal, format="csc")).solve(right)
+
+    def step(self, change: Array) -> Step:
+        """A change of the unknowns, with that of the stages which follows from it."""
         extremal = self._residual.extremal
         starts = change[: self._first_multiplier].reshape(len(extremal.breaks), -1)[:-1]
         breaks = np.zeros(len(extremal.breaks))
@@ -128,14 +124,8 @@ class Linearisation:
         causes = np.column_stack([starts, breaks[:-1], breaks[1:], np.ones(len(starts))])
         stages = (self._sensitivities @ causes[:, None, :, None])[..., 0]
         z = np.concatenate([starts[:, None], stages], axis=1)
-        multipliers = change[self._first_multiplier : self._first_switch]
-        size = max(np.abs(z).max(), np.abs(breaks).max())
-        scale = self._residual.shooting.multiplier_scale
-        return Step(z * self._field.scale, breaks, multipliers * scale, size) if np.isfinite(size) else None
-
-    @cached_property
-    def _normal(self) -> sparse.csc_matrix:
-        return sparse.csc_matrix(self._matrix.T @ self._matrix)
+        multipliers = change[self._first_multiplier : self._first_switch] * self._residual.multiplier_scale
+        return Step(z * self._field.scale, breaks, multipliers, max(np.abs(z).max(), np.abs(breaks).max()))
 
     def _stage_sensitivities(self) -> Array:
         """Of the stage values to the segment's first z, its beginning and its end; then their own correction."""
@@ -165,13 +155,10 @@ class Linearisation:
         ]
 
     def _boundary(self) -> list[_Entries]:
-        residual, shooting, field = self._residual, self._residual.shooting, self._field
-        n, scale = len(field.scale), shooting.end_scale
-        slopes, hessian = field.conditions.ends.slopes(
-            residual.ends, residual.extremal.multipliers, field.model.values
-        )
-        slopes = slopes.reshape(-1, n) * scale / shooting.row_scale[:, None]
-        hessian = hessian.reshape(n, n) * np.outer(scale, scale) / field.cost_scale
+        residual, n = self._residual, len(self._field.scale)
+        slopes, hessian = residual.end_slopes, residual.end_hessian
+        # A little give keeps the matrix regular when boundary conditions repeat each other.
+        give = min(_GIVE, residual.largest)
         last = self._first_multiplier - n
         states = np.append(np.arange(n // 2), last + np.arange(n // 2))
         transversality, multipliers = (
@@ -183,7 +170,7 @@ class Linearisation:
             (transversality[:, None], states, -hessian),
             (transversality[:, None], multipliers, -slopes.T),
             (multipliers[:, None], states, np.where(residual.slack[:, None], 0, slopes)),
-            (multipliers, multipliers, -1.0 * residual.slack),
+            (multipliers, multipliers, np.where(residual.slack, -1, -give)),
         ]
 
     def _switching(self) -> list[_Entries]:
@@ -193,7 +180,7 @@ class Linearisation:
         own = slopes.reshape(len(at), len(field.conditions.switches), n + 1)[
             np.arange(len(at)), residual.owners
         ]
-        own *= np.append(field.scale, 1) / residual.shooting.function_scale[:, None]
+        own *= np.append(field.scale, 1) / residual.function_scale[:, None]
         rows = self._first_switch + np.arange(len(at))
         return [(rows[:, None], n * at[:, None] + np.arange(n), own[:, :n]), (rows, rows, own[:, n])]
 

@@ -101,8 +101,8 @@ class Reading:
         last[conditions.integrals] = measures.integrals
         y, costates = np.append(first[:n], last[:n]), np.append(-first[n:], last[n:])
         arguments = y, np.zeros(len(ends.inequalities)), measures.model.values
-        psi, gradient, _ = ends.values(*arguments)
-        slopes = ends.slopes(*arguments)[0].reshape(-1, 2 * n).T
+        psi, gradient, _, slopes, _ = ends.evaluator(*arguments)
+        slopes = slopes.reshape(-1, 2 * n).T
 
         x, _, v = measures.sizes
         sizes = np.tile(np.concatenate([x, np.abs(measures.integrals), v]), 2)

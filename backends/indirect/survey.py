@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backends.indirect.extremal import POINTS, STAGES, Extremal, defect_shape
-from backends.indirect.field import Field
+from backends.indirect.extremal import POINTS, STAGES, defect_shape
 from backends.indirect.schedule import runs
+from backends.indirect.shooting import Residual
 from ocp.evaluation import Array
 from ocp.trajectory import lagrange_basis
 
 # The very ends are avoided: where a costate ends at zero, the control is not defined there.
 POSITIONS = np.linspace(1e-6, 1 - 1e-6, 25)
+_FROM_STAGES = lagrange_basis(POINTS, POSITIONS)
 _SIGN_TOLERANCE = 1e-8
 _FINE = np.linspace(0, 1, 401)
 # The largest error inside a segment, for a defect of 1 at its ends.
@@ -34,18 +35,16 @@ class WrongSign(NamedTuple):
 
 
 class Survey:
-    def __init__(self, field: Field, extremal: Extremal) -> None:
-        self.field, self.extremal = field, extremal
-        self.points = field.across(extremal, POSITIONS)
+    def __init__(self, residual: Residual) -> None:
+        self._residual, self.field, self.extremal = residual, residual.field, residual.extremal
+        self.points = self.field.across(self.extremal, POSITIONS)
 
     @cached_property
     def errors(self) -> Array:
         """The largest scaled error inside each segment, from the defect of its polynomial."""
-        field = self.field
-        (rates,) = field.evaluate(field.flow.rates, self.points)
-        (at_stages,) = field.evaluate(field.flow.rates, field.stages(self.extremal))
-        defects = np.abs(rates - lagrange_basis(POINTS, POSITIONS) @ at_stages) / field.scale
-        return _ERROR_PER_DEFECT * np.abs(self.extremal.lengths) * np.nan_to_num(defects).max(axis=(1, 2))
+        rates = self.field.evaluate(self.field.flow.rates, self.points)[0] / self.field.scale
+        defects = np.abs(rates - _FROM_STAGES @ self._residual.rates).max(axis=(1, 2))
+        return _ERROR_PER_DEFECT * np.abs(self.extremal.lengths) * np.nan_to_num(defects)
 
     def finer_grid(self, tolerance: float) -> Array:
         """The grid with each segment cut into enough parts to meet the tolerance."""
@@ -61,16 +60,17 @@ class Survey:
         return self.field.evaluate(self.field.flow.functions, self.points)[0]
 
     def wrong_signs(self) -> list[WrongSign]:
-        """Deepest first."""
-        sizes = self.field.function_sizes(self.extremal)[:, None]
+        """Deepest first. A span that is deepest beside a switch is left out: moving the switch mends it."""
+        sizes = self._residual.function_sizes[:, None]
         margins = _with_dips((1 - 2 * self.points.flags) * self.functions / sizes)
         times = self.points.times.ravel()
         edges = np.concatenate([[0], (times[:-1] + times[1:]) / 2, [1]])
-        found = []
+        flags, found = self.points.flags.reshape(len(times), margins.shape[2]), []
         for flag, margin in enumerate(margins.reshape(len(times), margins.shape[2]).T):
             for start, stop in runs(margin < 0):
                 worst = start + margin[start:stop].argmin()
-                if margin[worst] < -_SIGN_TOLERANCE:
+                around = flags[max(worst - 1, 0) : worst + 2, flag]
+                if margin[worst] < -_SIGN_TOLERANCE and around.min() == around.max():
                     found.append(WrongSign(-margin[worst], flag, edges[start], times[worst], edges[stop]))
         return sorted(found, reverse=True)
 

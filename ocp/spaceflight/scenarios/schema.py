@@ -308,7 +308,7 @@ class Scenario(Table):
             for key, wanted, actual in zip(Goal._fields, self.goal, own, strict=True):
                 if wanted is not None and (actual is None or not math.isclose(wanted, actual, abs_tol=1e-9)):
                     raise ValueError(
-                        f"target: {self.names[self.passive]!r} has no thrust, so its own orbit is the target, "
+                        f"target: {self.names[self.passive]!r} has no thrust, so its orbit is the target, "
                         f"and it cannot meet this {key}; leave the target's elements out."
                     )
 

@@ -116,7 +116,7 @@ def test_a_windows_code_page(read, name, page):
         ('# dry_mass = "700', 'dry_mass = "1700', r"spacecraft.1: dry_mass \(1700 kg\) is above mass"),
         ('isp = "769.4833 s"', "", "spacecraft.1: isp is missing"),
         ('thrust = "813.4703 N"', "", "spacecraft.1: thrust is missing"),
-        ('"813.4703 N"', '"0 N"', "'leader' has no thrust, so its own orbit is the target"),
+        ('"813.4703 N"', '"0 N"', "'leader' has no thrust, so its orbit is the target"),
         ('"trailer"', '"leader"', "spacecraft.2.name: 'leader' is used twice"),
         ('"earth"', '"erth"', "body: unknown body 'erth'; did you mean 'earth'"),
         ('# min_altitude = "300', 'min_altitude = "700', "spacecraft.1.orbit: the orbit dips 78.137 km"),

@@ -1,0 +1,96 @@
+"""Clarabel, which takes  A x + s = b  with s in a product of cones."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from backends.convex.conic.problem import ConicAnswer, ConicProblem, Verdict
+from ocp.evaluation import Array, Indices
+
+_VERDICTS = {
+    "Solved": Verdict.SOLVED,
+    "AlmostSolved": Verdict.SOLVED,
+    "PrimalInfeasible": Verdict.INFEASIBLE,
+    "AlmostPrimalInfeasible": Verdict.INFEASIBLE,
+    "DualInfeasible": Verdict.UNBOUNDED,
+    "AlmostDualInfeasible": Verdict.UNBOUNDED,
+}
+
+
+class _Stacking(NamedTuple):
+    """Clarabel's rows, as signed picks from the rows of [A; I]."""
+
+    picks: Indices
+    signs: Array
+    cones: list[Any]
+    pattern: sparse.csc_array
+    sources: Indices
+    """For each value of the pattern, its place in the values of A followed by a 1."""
+
+
+class Clarabel:
+    """Keeps its solver between calls, and with it the ordering and the symbolic factorisation."""
+
+    def __init__(self) -> None:
+        self._stacking: _Stacking | None = None
+        self._solver: Any = None
+
+    def solve(self, problem: ConicProblem, tolerance: float) -> ConicAnswer:
+        lower, upper = np.concatenate([problem.lba, problem.lbx]), np.concatenate([problem.uba, problem.ubx])
+        if self._stacking is None:
+            self._stacking = _stack(problem, lower, upper)
+        picks, signs, cones, pattern, sources = self._stacking
+        values = np.append(problem.a.data, 1.0)[sources] * signs[pattern.indices]
+        b = np.where(signs > 0, upper[picks], -lower[picks])
+
+        verdict = Verdict.FAILED
+        for careful in (False, True):
+            settings = _settings(tolerance, careful)
+            if self._solver is None or careful:
+                a = sparse.csc_array((values, pattern.indices, pattern.indptr), pattern.shape)
+                self._solver = clarabel.DefaultSolver(problem.h, problem.g, a, b, cones, settings)
+            else:
+                self._solver.update(
+                    P=problem.h.data.tolist(), q=problem.g.tolist(), A=values.tolist(), b=b.tolist(), settings=settings
+                )
+            result = self._solver.solve()
+            verdict = _VERDICTS.get(str(result.status), Verdict.FAILED)
+            if not str(result.status).startswith("Almost") and verdict is not Verdict.FAILED:
+                break
+        multipliers = np.bincount(picks, signs * np.array(result.z), len(lower))
+        return ConicAnswer(verdict, np.array(result.x), *np.split(multipliers, [len(problem.lba)]))
+
+
+def _settings(tolerance: float, careful: bool) -> Any:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.presolve_enable = False  # it would forbid updates
+    settings.direct_solve_method = "qdldl"
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    settings.iterative_refinement_enable = careful
+    settings.static_regularization_constant = 1e-10
+    settings.max_iter = 200 if careful else 60
+    return settings
+
+
+def _stack(problem: ConicProblem, lower: Array, upper: Array) -> _Stacking:
+    height, width = problem.a.shape
+    in_cone = np.zeros(len(lower), dtype=bool)
+    in_cone[problem.linear_rows : height] = True
+    equal = (lower == upper) & ~in_cone
+    ranged = ~equal & ~in_cone
+    groups = [np.flatnonzero(one) for one in (equal, ranged & (upper < np.inf), ranged & (lower > -np.inf), in_cone)]
+    picks = np.concatenate(groups)
+    signs = np.repeat([1.0, 1.0, -1.0, -1.0], [len(group) for group in groups])
+    cones = [clarabel.ZeroConeT(len(groups[0])), clarabel.NonnegativeConeT(len(groups[1]) + len(groups[2]))]
+    cones += [clarabel.SecondOrderConeT(size) for size in problem.cones.tolist()]
+
+    a = problem.a
+    numbered = sparse.csc_array((np.arange(1, a.nnz + 1), a.indices, a.indptr), a.shape)
+    identity = sparse.eye_array(width, dtype=np.intp, format="csr") * (a.nnz + 1)
+    pattern = sparse.vstack([numbered.tocsr(), identity], format="csr")[picks].tocsc()
+    return _Stacking(picks, signs, cones, pattern, pattern.data - 1)

@@ -1,0 +1,51 @@
+"""Second-order cones as projections of polyhedra, after Ben-Tal and Nemirovski (2001)."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from ocp.evaluation import Array, Indices
+
+LEVELS = 12
+"""Each level halves the angle between facets. At 12 a norm is met to 7e-8."""
+
+
+@cache
+def lifted_cone(size: int) -> Array:
+    """A matrix G such that G (s, w) >= 0 for some w puts s inside the cone, and all but its rim is reached."""
+    width = size + (size - 2) * (LEVELS + 3) + 1
+    basis = iter(np.eye(width))
+    head, partial, *rest = (next(basis) for _ in range(size))
+    rows = []
+
+    def above(value: Array) -> Array:
+        bound = next(basis)
+        rows.extend([bound - value, bound + value])
+        return bound
+
+    for entry in rest:
+        # Fold (partial, entry) toward the first axis, by rotations through ever smaller angles.
+        along, across = above(partial), above(entry)
+        for level in range(1, LEVELS + 1):
+            angle = np.pi / 2 ** (level + 1)
+            along, across = (
+                np.cos(angle) * along + np.sin(angle) * across,
+                above(np.cos(angle) * across - np.sin(angle) * along),
+            )
+        rows.append(np.tan(angle) * along - across)
+        partial = next(basis)
+        rows.append(np.cos(angle) * partial - along)
+    rows.append(head - above(partial))
+    return np.array(rows)
+
+
+def lifted_cones(sizes: Indices) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """For a product of cones, the columns of G that multiply the cones' rows, and those that multiply w."""
+    if not len(sizes):
+        return sparse.csr_array((0, 0)), sparse.csr_array((0, 0))
+    parts = {size: np.split(lifted_cone(size), [size], axis=1) for size in set(sizes.tolist())}
+    own, added = ({size: sparse.coo_array(part[side]) for size, part in parts.items()} for side in (0, 1))
+    return tuple(sparse.block_diag([blocks[size] for size in sizes], format="csr") for blocks in (own, added))  # type: ignore[return-value]

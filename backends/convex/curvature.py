@@ -1,0 +1,84 @@
+"""The convex part of the Lagrangian's Hessian, place by place."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from backends.direct.kernels import Kernel, Pattern
+from backends.direct.program import Program, compressed
+from ocp.evaluation import Array, Indices
+
+
+class _Clique(NamedTuple):
+    """Groups of equally many unknowns that a kernel's Hessian couples, shaped (groups, size, size)."""
+
+    members: Indices
+    sources: Indices
+    """Each entry's place among the Hessian's nonzeros; -1 where it has none."""
+
+
+def _cliques(kernel: Kernel) -> list[_Clique]:
+    (rows, columns), _ = kernel.curvature
+    size = kernel.inputs[0].numel()
+    sources = np.full((size, size), -1)
+    sources[rows, columns] = sources[columns, rows] = np.arange(len(rows))
+    _, labels = connected_components(sources >= 0, directed=False)
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels[rows])]
+    by_size = [np.array([group for group in groups if len(group) == size]) for size in {len(one) for one in groups}]
+    return [_Clique(members, sources[members[:, :, None], members[:, None, :]]) for members in by_size]
+
+
+@cache
+def _upper(size: int) -> tuple[Indices, ...]:
+    return np.triu_indices(size)
+
+
+class Curvature:
+    """Hessians with their negative eigenvalues dropped, as values on one pattern that holds the diagonal."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._cliques = [block.kernel.built(_cliques) for block in program.blocks]
+        size = program.layout.size
+        pairs = [(np.arange(size), np.arange(size))]
+        for block, cliques in zip(program.blocks, self._cliques, strict=True):
+            for members, _ in cliques:
+                first, second = (block.unknowns[:, members[:, side]].ravel() for side in _upper(members.shape[1]))
+                pairs.append((np.minimum(first, second), np.maximum(first, second)))
+        entries = Pattern(*map(np.concatenate, zip(*pairs, strict=True)))
+        self.pattern, places = compressed(entries, (size, size))
+        self.diagonal, self._places = places[:size], places[size:]
+        self.bent = np.zeros(size, dtype=bool)
+        """The unknowns that enter nonlinearly."""
+        self.bent[entries.rows[size:]] = True
+        self._columns = np.repeat(np.arange(size), np.diff(self.pattern.indptr))
+
+    def convex_part(self, z: Array, cost: float, multipliers: Array) -> Array:
+        parts = [np.zeros(0)]
+        for values, cliques in zip(self._program.curvatures(z, cost, multipliers), self._cliques, strict=True):
+            padded = np.nan_to_num(np.c_[values, np.zeros(len(values))], posinf=0, neginf=0)
+            for members, sources in cliques:
+                projected = _semidefinite(padded[:, sources])
+                rows, columns = _upper(members.shape[1])
+                parts.append(projected[:, :, rows, columns].ravel())
+        return np.bincount(self._places, np.concatenate(parts), self.pattern.nnz).astype(float)
+
+    def matrix(self, values: Array) -> sparse.csc_array:
+        return sparse.csc_array((values, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
+
+    def along(self, values: Array, step: Array) -> float:
+        """step' H step."""
+        terms = values * step[self.pattern.indices] * step[self._columns]
+        return float(2 * terms.sum() - terms[self.diagonal].sum())
+
+
+def _semidefinite(matrices: Array) -> Array:
+    if matrices.shape[-1] == 1 or not matrices.any():
+        return np.maximum(matrices, 0)
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.maximum(values, 0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)

@@ -1,0 +1,156 @@
+"""Successive convexification: linearise, solve a cone program, judge the step, and go on from there."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from backends.convex.conic import ConicSolver, Verdict
+from backends.convex.curvature import Curvature
+from backends.convex.safeguards import Trial, Weights, Judge
+from backends.convex.subproblem import Step, Subproblem
+from backends.direct.optimiser import Outcome, Point, Task
+from backends.direct.program import Linearisation
+from backends.monitor import Monitor
+from backends.reductions import FOR_CONIC_SOLVERS
+from ocp import Status
+from ocp.evaluation import Array
+
+FILTER_WEIGHTS = np.array([6, 3, 2]) / 11
+"""The paper's weights on the last three solutions, newest first."""
+_HELD_ITERATIONS = 2
+_RUNAWAY = 1e12
+
+
+@dataclass(frozen=True)
+class Successive:
+    """One loop; the paper's method and the robust one are settings of it."""
+
+    make_solver: Callable[[], ConicSolver]
+    safeguarded: bool
+    """Curvature, a trust region, virtual controls and a merit test; else every step is taken as it comes."""
+    filtered: bool
+    iterations: int
+    """The most on one mesh."""
+    chain = FOR_CONIC_SOLVERS
+
+    def optimise(self, task: Task, monitor: Monitor) -> Outcome:
+        run = _Run(self, task, monitor)
+        for _ in range(self.iterations):
+            if (status := monitor.limit or run.iterate()) is not None:
+                return run.outcome(status)
+        if not self.safeguarded:
+            advice = f'The iterates did not settle in {self.iterations} iterations. Try method="robust".'
+            return replace(run.outcome(Status.ITERATION_LIMIT), message=advice)
+        return run.outcome(Status.STALLED)
+
+
+class _Run:
+    """The state of the loop on one mesh."""
+
+    def __init__(self, settings: Successive, task: Task, monitor: Monitor) -> None:
+        self.settings, self.task, self.monitor, self.program = settings, task, monitor, task.program
+        self.subproblem = task.program.built(Subproblem, settings.make_solver)
+        self.curvature = task.program.built(Curvature)
+        self.weights: Weights = replace(task.memory) if task.memory else Weights.first(task.warm)
+        self.judge = Judge(task.program)
+        self.point = task.start
+        self.reference = task.start.z
+        self.solutions: deque[Array] = deque(maxlen=len(FILTER_WEIGHTS))
+        self.count = 0
+        self.progress = task.accuracy if task.warm else 1.0
+
+    def iterate(self) -> Status | None:
+        z = self.reference
+        with self.monitor.timing("derivatives"):
+            at = self.program.linearise(z)
+            hessians = self._hessians(z)
+        if not (np.isfinite(at.rows).all() and np.isfinite(at.jacobian.data).all()):
+            return Status.STALLED
+        with self.monitor.timing("solver"):
+            step = self._step(z, at, hessians.sum(axis=0))
+        self.count += 1
+        if step.verdict is not Verdict.SOLVED:
+            return self._without_step(at, step)
+
+        bends = [self.curvature.along(values, step.change) for values in hessians]
+        trial = Trial(self.program, z, at, step, *bends)
+        length = self.judge.length(trial, self.weights.price) if self.settings.safeguarded else 1.0
+        status = self._verdict(trial, length)
+        if self.settings.safeguarded:
+            self.weights.learn(trial, length)
+        self._move(trial, length)
+        return status
+
+    def outcome(self, status: Status) -> Outcome:
+        point = self.point if status in (Status.CONVERGED, Status.INFEASIBLE) else self.judge.best or self.point
+        return Outcome(status, point, self.weights)
+
+    def _hessians(self, z: Array) -> Array:
+        """The cost's convex part, the rows' convex part with its weight, and the trust term."""
+        curvature, program, multipliers = self.curvature, self.program, self.point.multipliers
+        hessians = np.zeros((3, curvature.pattern.nnz))
+        hessians[0] = curvature.convex_part(z, 1.0, np.zeros_like(multipliers))
+        if self.settings.safeguarded:
+            hessians[1] = self.weights.curvature * curvature.convex_part(z, 0.0, multipliers)
+            trust = self.weights.trust * program.shares * curvature.bent * (not program.is_convex)
+            if self.task.apart is not None and self.count < _HELD_ITERATIONS:
+                trust[program.layout.x[-1]] += np.where(self.task.apart > 0, 10 / self.task.apart.clip(1e-2) ** 2, 0)
+            hessians[2, curvature.diagonal] = trust
+        return hessians
+
+    def _step(self, z: Array, at: Linearisation, hessian: Array) -> Step:
+        """Virtual controls are brought in only when the plain subproblem shows that they are needed."""
+        h, weights = self.curvature.matrix(hessian), self.weights
+        tolerance = float(np.clip(1e-3 * self.progress, 1e-2 * self.task.accuracy, 1e-5))
+        if weights.price is None:
+            step = self.subproblem.solve(z, at, h, None, tolerance)
+            if not self.settings.safeguarded or self.program.is_convex or weights.tolerates(step, self.program):
+                return step
+            weights.begin_relaxing()
+        return self.subproblem.solve(z, at, h, weights.price, tolerance)
+
+    def _without_step(self, at: Linearisation, step: Step) -> Status | None:
+        self._record(at.cost, self.program.violations(at.rows), 0.0)
+        if step.verdict is Verdict.INFEASIBLE:
+            self.point = Point(self.reference, step.multipliers, step.bound_multipliers)
+            return Status.INFEASIBLE
+        if step.verdict is Verdict.UNBOUNDED and self.settings.safeguarded:
+            return Status.UNBOUNDED
+        return None if self.settings.safeguarded and self.weights.distrust() else Status.STALLED
+
+    def _verdict(self, trial: Trial, length: float) -> Status | None:
+        accuracy, weights = self.task.accuracy, self.weights
+        if np.abs(trial.z).max() > _RUNAWAY:
+            return Status.UNBOUNDED if trial.cost < -1e-6 * _RUNAWAY else Status.STALLED
+        if not self.settings.safeguarded:
+            states = self.program.layout.x
+            change = np.abs(trial.full - self.point.z)[states] * self.program.scale[states]
+            # The paper's test is in the problem's own units; states far above 1 are taken relative to size.
+            return Status.CONVERGED if (change / np.maximum(self.program.scale[states] / 20, 1)).max() < 10 * accuracy else None
+        self.progress = trial.gain * max(1, 10 * weights.trust) + trial.infeasibility
+        held = self.task.apart is not None and self.count <= _HELD_ITERATIONS
+        if self.progress <= accuracy and not held and (self.task.warm or self.count > 1):
+            return Status.CONVERGED
+        if weights.price is not None and not held and trial.stuck(weights.price) and not weights.raise_price():
+            return Status.INFEASIBLE
+        return Status.STALLED if length == 0 and not weights.distrust() else None
+
+    def _move(self, trial: Trial, length: float) -> None:
+        step, old = trial.step, self.point
+        length = 1.0 if self.progress <= self.task.accuracy else length
+        z = trial.z + length * step.change
+        blend = max(length, 0.1) if old.multipliers.any() else length
+        self.point = Point(z, old.multipliers + blend * (step.multipliers - old.multipliers), step.bound_multipliers)
+        cost, violations = trial.at_length(length)
+        self.judge.remember(self.point, cost, violations)
+        self._record(cost, violations, np.abs(z - old.z).max())
+        self.solutions.appendleft(z)
+        full = self.settings.filtered and len(self.solutions) == len(FILTER_WEIGHTS)
+        self.reference = FILTER_WEIGHTS @ np.array(self.solutions) if full else z
+
+    def _record(self, cost: float, violations: Array, step: float) -> None:
+        self.monitor.record(len(self.program.scheme.nodes), self.program.objective(cost), violations.max(), step)

@@ -1,0 +1,110 @@
+"""The few small functions that a transcription maps over its mesh, with their symbolic derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from backends.reductions.form import Form, Kind, Row
+from backends.reductions.structure import limits
+from ocp.evaluation import Evaluator, Indices
+from ocp.symbolic import depends, select, stack, used
+
+
+class Pattern(NamedTuple):
+    """The rows and columns of a sparse matrix's nonzeros, in the order of its values."""
+
+    rows: Indices
+    columns: Indices
+
+
+def pattern_of(matrix: ca.SX) -> Pattern:
+    return Pattern(*(np.array(part, dtype=np.intp) for part in matrix.sparsity().get_triplet()))
+
+
+class Kernel:
+    """Outputs at one place: a cost, then any rates, then rows, as functions of (unknowns, data, parameters)."""
+
+    def __init__(self, inputs: list[ca.SX], leading: ca.SX, rows: Sequence[Row]) -> None:
+        self.rows = sorted(rows, key=lambda row: row.kind)
+        self.inputs = inputs
+        self.outputs = stack([leading, *(row.value for row in self.rows)])
+        self.size = self.outputs.numel()
+        self.first_row = leading.numel()
+        self.row_of = np.repeat(np.arange(len(rows)), [row.value.numel() for row in self.rows]).astype(np.intp)
+        """For each output after the leading ones, the index of its row."""
+        self._jacobian = ca.jacobian(self.outputs, inputs[0])
+        self.jacobian = pattern_of(self._jacobian)
+        self.nonlinear = np.zeros(self.size, dtype=bool)
+        if self._jacobian.nnz():
+            bent = ca.jacobian_sparsity(stack(self._jacobian.nonzeros()), inputs[0]).row()
+            self.nonlinear[self.jacobian.rows[np.array(bent, dtype=np.intp)]] = True
+        self.values = Evaluator(inputs, [self.outputs])
+        self.slopes = Evaluator(inputs, [self.outputs, self._jacobian], sparse=True)
+
+    @cached_property
+    def curvature(self) -> tuple[Pattern, Evaluator]:
+        """The upper triangle of the Hessian of a weighted sum of the outputs."""
+        weights = ca.SX.sym("weights", self.size)
+        hessian = ca.triu(ca.hessian(ca.dot(weights, self.outputs), self.inputs[0])[0])
+        return pattern_of(hessian), Evaluator([*self.inputs, weights], [hessian], sparse=True)
+
+
+class Kernels:
+    """Everything symbolic that discretising a form needs, built once for all meshes and parameter values."""
+
+    def __init__(self, form: Form) -> None:
+        self.form = form
+        v, p = form.model.v, form.model.p
+        self.states, self.controls, self.variables = form.x.numel(), form.u.numel(), v.numel()
+        self.channels = form.levels.numel()
+
+        bounds = limits(form.path, form.path_unknowns)
+        on_variables = [row for row in form.boundary if not depends(row.value, form.start, form.end)]
+        constant = limits(on_variables, v)
+        boundary = [row for row in form.boundary if row not in on_variables] + constant.others
+        moving = self.states + self.controls
+        path = bounds.others + [row for index, rows in bounds.rows.items() if index >= moving for row in rows]
+        self.bound_rows = {index: rows for index, rows in bounds.rows.items() if index < moving}
+        self.bound_rows |= {moving + index: rows for index, rows in constant.rows.items()}
+        lower, upper = bounds.lower[:moving] + constant.lower, bounds.upper[:moving] + constant.upper
+        self.bounds = Evaluator([form.tau, p], [stack(lower), stack(upper)])
+
+        # Each level carries a quadratic, which is zero except beside a switch.
+        linear, quadratic = ca.SX.sym("linear", self.channels), ca.SX.sym("quadratic", self.channels)
+        cost = form.running + ca.dot(linear, form.levels) + ca.dot(quadratic, form.levels**2) / 2
+        data = stack([form.tau, linear, quadratic])
+        self.point = Kernel([form.path_unknowns, data, p], stack([cost, form.dynamics]), path)
+        on_states = [row for row in path if not depends(row.value, form.u)]
+        self.between = Kernel([stack([form.x, v]), form.tau, p], ca.SX(0), on_states)
+        self.ends = Kernel([form.end_unknowns, stack([]), p], form.terminal, boundary)
+
+        at_ends = used(self.ends.outputs, form.end_unknowns)
+        self.end_controls = [
+            (end, index) for end in (0, 1) for index in range(self.controls)
+            if end * moving + self.states + index in at_ends
+        ]  # fmt: skip
+        """The (end, control) pairs that the cost or a boundary row uses."""
+        fixed = limits([row for row in boundary if row.kind is Kind.ZERO], form.end_unknowns).rows
+        self.fixed = np.array([[end * moving + i in fixed for i in range(self.states)] for end in (0, 1)])
+        """At each end, the states that a row fixes."""
+        self.settled = np.array(
+            [
+                [not depends(row.value, select(form.x, np.flatnonzero(~held)), v) for row in self.between.rows]
+                for held in self.fixed
+            ],
+            dtype=bool,
+        ).reshape(2, -1)
+        """At each end, the path rows that those states leave no freedom to."""
+        self.durations = np.array(used(form.model.final_time, v) or used(form.dynamics, v), dtype=np.intp)
+
+        plain = [form.tau, form.plain_states, form.model.u, form.plain_costates, v, p]
+        self.forth = Evaluator(plain, [form.forth])
+        self.states_back = Evaluator([form.x], [form.states_back])
+        self.columns_back = Evaluator(form.point_symbols, [form.columns_back])
+        # Every change of state is entry by entry, so costates map by one slope each.
+        self.state_slopes = Evaluator([form.x], [ca.diag(ca.jacobian(form.states_back, form.x))])

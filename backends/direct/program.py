@@ -1,0 +1,282 @@
+"""A form on a mesh: a sparse nonlinear program, in scaled unknowns z.
+
+The cost and every row are  A z + B F(z),  where A and B are constant and F is the kernels mapped over the mesh.
+So the sparsity is worked out once, and an iteration only refreshes values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from backends.direct.kernels import Kernel, Kernels, Pattern
+from backends.direct.schemes import Scheme
+from backends.reductions.form import Kind
+from ocp.evaluation import Array, Indices
+
+_SHORTEST_DURATION = 1e-8  # of its scale; at zero the dynamics would vanish
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A kernel at each of several places."""
+
+    kernel: Kernel
+    unknowns: Indices
+    """Where each place's unknowns lie in z."""
+    data: Array
+    offset: int
+    """Where the block's outputs begin in F."""
+
+    @property
+    def count(self) -> int:
+        return len(self.unknowns)
+
+    @property
+    def outputs(self) -> Indices:
+        return self.offset + np.arange(self.count * self.kernel.size).reshape(self.count, self.kernel.size)
+
+
+class Rows(NamedTuple):
+    """What each row is. Defects come first, then the other equalities, the inequalities and the cones."""
+
+    kind: Indices
+    output: Indices
+    """The entry of F, or -1 for a defect or a link."""
+    label: Indices
+    """An index into `Program.labels`."""
+    time: Array
+    """NaN for a boundary row."""
+    measure: Array
+    """The share of the horizon that a path row stands for; 1 for the others."""
+    soft: np.ndarray
+    """Whether a virtual control may relax it: all but the convex path rows."""
+    head: np.ndarray
+    """Whether it is the first row of a cone."""
+
+
+class Linearisation(NamedTuple):
+    cost: float
+    rows: Array
+    gradient: Array
+    jacobian: sparse.csc_array
+
+
+class Layout:
+    """Where the states, controls, variables and end controls lie in z."""
+
+    def __init__(self, kernels: Kernels, scheme: Scheme) -> None:
+        shapes = [(len(scheme.nodes), kernels.states), (len(scheme.points), kernels.controls)]
+        sizes = [rows * columns for rows, columns in shapes] + [kernels.variables, len(kernels.end_controls)]
+        self.size = sum(sizes)
+        x, u, self.v, self.end_controls = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
+        self.x, self.u = x.reshape(shapes[0]), u.reshape(shapes[1])
+        self._ends = kernels.end_controls
+
+    def spread(self, x: Array, u: Array, v: Array) -> Array:
+        """A vector like z from values that broadcast to the states, controls and variables."""
+        z = np.empty(self.size)
+        z[self.x], z[self.u], z[self.v] = x, u, v
+        z[self.end_controls] = [z[self.u[-end, index]] for end, index in self._ends]
+        return z
+
+    def with_variables(self, *parts: Indices) -> Indices:
+        return np.hstack([*parts, np.broadcast_to(self.v, (len(parts[0]), len(self.v)))])
+
+    @property
+    def at_ends(self) -> Indices:
+        controls = self.u[[0, -1]]
+        for place, (end, index) in zip(self.end_controls, self._ends, strict=True):
+            controls[end, index] = place
+        return self.with_variables(np.hstack([self.x[[0, -1]], controls]).reshape(1, -1))
+
+
+class Program:
+    """Minimise cost(z) subject to rows(z) in their cones and lower <= z <= upper."""
+
+    def __init__(
+        self, kernels: Kernels, scheme: Scheme, parameters: Array, sizes: Array, beside_switches: Array | None
+    ) -> None:
+        """`sizes` are those of the states, controls and variables; `beside_switches` is the points' data."""
+        self.kernels, self.scheme, self.parameters = kernels, scheme, parameters
+        self.layout = layout = Layout(kernels, scheme)
+        self.sizes = sizes
+        self.scale = layout.spread(*np.split(sizes, [kernels.states, kernels.states + kernels.controls]))
+        self.cost_scale = 1.0
+
+        points, times = scheme.points, scheme.nodes
+        self._between = np.setdiff1d(np.arange(len(times)), points) if kernels.between.rows else points[:0]
+        data = np.zeros((len(points), 2 * kernels.channels)) if beside_switches is None else beside_switches
+        places = [
+            (kernels.point, layout.with_variables(layout.x[points], layout.u), np.c_[times[points], data]),
+            (kernels.between, layout.with_variables(layout.x[self._between]), times[self._between, None]),
+            (kernels.ends, layout.at_ends, np.zeros((1, 0))),
+        ]
+        self.blocks: list[Block] = []
+        self.outputs = 0
+        for kernel, unknowns, values in places:
+            self.blocks.append(Block(kernel, unknowns, values, self.outputs))
+            self.outputs += len(unknowns) * kernel.size
+
+        self.defects = (len(times) - 1) * kernels.states
+        self.labels = ["", *(row.name for block in self.blocks for row in block.kernel.rows)]
+        self.rows = self._list_rows()
+        self.row_scale = np.ones(len(self.rows.kind))
+        self.row_scale[: self.defects] = np.tile(sizes[: kernels.states], len(times) - 1)
+        self.row_scale[self.defects : self.defects + len(layout.end_controls)] = self.scale[layout.end_controls]
+        self.lower, self.upper = self._bounds()
+        self.equalities, self.first_cone = np.searchsorted(self.rows.kind, [Kind.NONNEGATIVE, Kind.CONE])
+        self.cone_heads = np.flatnonzero(self.rows.head)
+
+    def values(self, z: Array) -> tuple[float, Array]:
+        """The cost and the rows."""
+        linear, mixing = self._matrices
+        both = linear @ z + mixing @ self.kernel_outputs(z)
+        return both[0], both[1:]
+
+    def kernel_outputs(self, z: Array) -> Array:
+        return np.concatenate([one.kernel.values.over(*self.arguments(one, z))[0].ravel() for one in self.blocks])
+
+    def kernel_slopes(self, z: Array) -> list[list[Array]]:
+        """For each block, its outputs and the nonzeros of their Jacobians in the unscaled unknowns."""
+        return [block.kernel.slopes.over(*self.arguments(block, z)) for block in self.blocks]
+
+    def arguments(self, block: Block, z: Array) -> tuple[int, Array, Array, Array]:
+        return block.count, (z * self.scale)[block.unknowns], block.data, self.parameters
+
+    def linearise(self, z: Array) -> Linearisation:
+        outputs, slopes = (np.concatenate([one.ravel() for one in part]) for part in zip(*self.kernel_slopes(z), strict=True))
+        linear, mixing = self._matrices
+        both = linear @ z + mixing @ outputs
+        shape, constant, assembly = self._jacobian
+        values = constant + assembly @ slopes
+        jacobian = sparse.csc_array((values[len(z) :], shape.indices, shape.indptr), shape.shape)
+        return Linearisation(both[0], both[1:], values[: len(z)], jacobian)
+
+    def curvatures(self, z: Array, cost: float, multipliers: Array) -> list[Array]:
+        """For each block, the nonzeros of the Hessian of `cost` × the cost - multipliers · rows."""
+        weights = self._mixing_transposed @ np.append(cost, -multipliers)
+        results = []
+        for block in self.blocks:
+            (rows, columns), evaluator = block.kernel.curvature
+            (values,) = evaluator.over(*self.arguments(block, z), weights[block.outputs])
+            scale = self.scale[block.unknowns[:1]]
+            results.append(values * scale[:, rows] * scale[:, columns] if block.count else values)
+        return results
+
+    def violations(self, rows: Array) -> Array:
+        """How far each row is outside its cone; a cone's violation stands at its first row."""
+        result = np.zeros_like(rows)
+        zero, signed, heads = slice(self.equalities), slice(self.equalities, self.first_cone), self.cone_heads
+        result[zero], result[signed] = np.abs(rows[zero]), np.maximum(-rows[signed], 0)
+        if len(heads):
+            tails = np.add.reduceat(np.where(self.rows.head, 0, rows**2), heads)
+            result[heads] = np.maximum(np.sqrt(tails) - rows[heads], 0)
+        return result
+
+    @cached_property
+    def shares(self) -> Array:
+        """The share of the horizon that each unknown stands for."""
+        cells = np.gradient(self.scheme.nodes)
+        return self.layout.spread(cells[:, None], self.scheme.weights[:, None], np.ones(1))
+
+    def _list_rows(self) -> Rows:
+        kernels, scheme = self.kernels, self.scheme
+        plain = self.defects + len(kernels.end_controls)
+        times = np.append(np.repeat(scheme.defect_times, kernels.states), [np.nan] * len(kernels.end_controls))
+        none, ones = np.zeros(plain, dtype=np.intp), np.ones(plain)
+        parts = [Rows(none, none - 1, none, times, ones, ones > 0, ones < 0)]
+        when = scheme.nodes[scheme.points], scheme.nodes[self._between], np.full(1, np.nan)
+        measures = scheme.weights, np.gradient(scheme.nodes)[self._between], np.ones(1)
+        first_label = 1
+        for block, time, measure in zip(self.blocks, when, measures, strict=True):
+            kernel, owner = block.kernel, block.kernel.row_of
+            kind = np.array([row.kind for row in kernel.rows], dtype=np.intp)[owner]
+            bent = np.bincount(owner, kernel.nonlinear[kernel.first_row :])[owner] > 0
+            head = (kind == Kind.CONE) & (np.diff(owner, prepend=-1) > 0)
+            outputs = block.outputs[:, kernel.first_row :]
+            keep = np.ones(outputs.shape, dtype=bool)
+            if kernel is kernels.between and block.count:
+                keep[[0, -1]] = ~kernels.settled[:, owner]
+            soft = (bent | (kernel is kernels.ends)) & ((kind != Kind.CONE) | head)
+            fields = kind, outputs, first_label + owner, time[:, None], measure[:, None], soft, head
+            parts.append(Rows(*(np.broadcast_to(field, keep.shape)[keep] for field in fields)))
+            first_label += len(kernel.rows)
+        rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
+        order = np.argsort(rows.kind, kind="stable")
+        return Rows(*(field[order] for field in rows))
+
+    def _bounds(self) -> tuple[Array, Array]:
+        kernels, layout, nodes = self.kernels, self.layout, self.scheme.nodes
+        sides = []
+        for values, free in zip(kernels.bounds.over(len(nodes), nodes, self.parameters), (-np.inf, np.inf), strict=True):
+            x, u, v = np.split(values, [kernels.states, kernels.states + kernels.controls], axis=1)
+            # A bound on a state that is fixed would leave an interior-point method no interior.
+            x[[0, -1]] = np.where(kernels.fixed, free, x[[0, -1]])
+            sides.append(layout.spread(x, u[self.scheme.points], v[0]) / self.scale)
+        durations = layout.v[kernels.durations]
+        durations = durations[(sides[0][durations] == 0) & (sides[1][durations] > 0)]
+        sides[0][durations] = _SHORTEST_DURATION
+        return sides[0], sides[1]
+
+    @cached_property
+    def _matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """A and B, scaled, with the cost as their first row. Scales may not change once these are used."""
+        layout, scheme, states = self.layout, self.scheme, np.arange(self.kernels.states)
+        point, _, ends = self.blocks
+        differences, quadrature = scheme.differences, scheme.quadrature
+
+        def defect_rows(matrix: sparse.coo_array) -> Indices:
+            return 1 + matrix.row[:, None] * len(states) + states
+
+        linear = [(defect_rows(differences), layout.x[differences.col], differences.data[:, None])]
+        for link, (end, index) in enumerate(self.kernels.end_controls):
+            weights = scheme.end_controls[end]
+            columns = np.append(layout.u[weights != 0, index], layout.end_controls[link])
+            linear.append((np.array(1 + self.defects + link), columns, np.append(weights[weights != 0], -1)))
+        listed = np.flatnonzero(self.rows.output >= 0)
+        mixing = [
+            (np.array(0), point.outputs[:, 0], scheme.weights),
+            (np.array(0), ends.outputs[:, 0], np.ones(1)),
+            (defect_rows(quadrature), point.outputs[quadrature.col][:, 1 + states], -quadrature.data[:, None]),
+            (1 + listed, self.rows.output[listed], np.ones(1)),
+        ]
+        factors = 1 / np.append(self.cost_scale, self.row_scale)
+        return _matrix(linear, factors, self.scale), _matrix(mixing, factors, np.ones(self.outputs))
+
+    @cached_property
+    def _mixing_transposed(self) -> sparse.csr_array:
+        return self._matrices[1].T.tocsr()
+
+    @cached_property
+    def _jacobian(self) -> tuple[sparse.csc_array, Array, sparse.csr_array]:
+        """The rows' pattern, and the affine map from the kernels' slopes to (gradient, Jacobian values)."""
+        linear, mixing = self._matrices[0].tocoo(), self._matrices[1].tocsc()
+        size, height = self.layout.size, len(self.row_scale)
+        outputs = np.concatenate([one.outputs[:, one.kernel.jacobian.rows].ravel() for one in self.blocks])
+        columns = np.concatenate([one.unknowns[:, one.kernel.jacobian.columns].ravel() for one in self.blocks])
+        terms = mixing[:, outputs].tocoo()
+        row, column = np.concatenate([linear.row, terms.row]), np.concatenate([linear.col, columns[terms.col]])
+        shape, places = compressed(Pattern(row[row > 0] - 1, column[row > 0]), (height, size))
+        targets = column.copy()
+        targets[row > 0] = size + places
+        constant = np.bincount(targets[: linear.nnz], linear.data, size + shape.nnz)
+        weights = terms.data * self.scale[columns[terms.col]]
+        return shape, constant, sparse.csr_array((weights, (targets[linear.nnz :], terms.col)), (len(constant), len(outputs)))
+
+
+def compressed(entries: Pattern, shape: tuple[int, int]) -> tuple[sparse.csc_array, Indices]:
+    """A matrix of ones with these entries, which may repeat, and where each lies among its values."""
+    keys, places = np.unique(entries.columns.astype(np.int64) * shape[0] + entries.rows, return_inverse=True)
+    starts = np.searchsorted(keys, np.arange(shape[1] + 1) * shape[0])
+    return sparse.csc_array((np.ones(len(keys)), keys % max(shape[0], 1), starts), shape), places
+
+
+def _matrix(parts: list[tuple[Indices, Indices, Array]], by_row: Array, by_column: Array) -> sparse.csr_array:
+    flat = [[field.ravel() for field in np.broadcast_arrays(*part)] for part in parts]
+    rows, columns, values = map(np.concatenate, zip(*flat, strict=True))
+    return sparse.csr_array((values * by_row[rows] * by_column[columns], (rows, columns)), (len(by_row), len(by_column)))

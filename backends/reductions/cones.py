@@ -1,0 +1,106 @@
+"""Finding the constraints that are second-order cones, however they were written."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import casadi as ca
+
+from backends.reductions.form import Form, Kind, Row
+from backends.reductions.structure import affine_parts, at_parameters, has_affine_graph, norms_in, replaced
+from ocp.symbolic import depends, entries, is_affine, select, stack, used
+
+_ROUND_OFF = 1e-12
+Rewritten = tuple[list[Row], list[ca.SX]]  # the rows that replace one, and what they assume
+
+
+def quadratics_as_norms(form: Form) -> Form:
+    """Complete the square, so that a convex quadratic constraint reads as a limit on a norm."""
+    return _each_row(form, _as_norm)
+
+
+def norms_as_cones(form: Form) -> Form:
+    """r - c |a| >= 0 with c > 0 becomes the cone (r, c a); for a scalar a, two linear rows."""
+    return _each_row(form, lambda *arguments: _as_cone(*arguments, scalars_only=False))
+
+
+def absolute_values_as_rows(form: Form) -> Form:
+    return _each_row(form, lambda *arguments: _as_cone(*arguments, scalars_only=True))
+
+
+def _each_row(form: Form, rule: Callable[[Form, Row, ca.SX], Rewritten | None]) -> Form:
+    assumptions = list(form.assumptions)
+
+    def apply(rows: tuple[Row, ...], unknowns: ca.SX) -> tuple[Row, ...]:
+        result: list[Row] = []
+        for row in rows:
+            found = None if row.kind is Kind.CONE else rule(form, row, unknowns)
+            result += [row] if found is None else found[0]
+            assumptions.extend([] if found is None else found[1])
+        return tuple(result)
+
+    path, boundary = apply(form.path, form.path_unknowns), apply(form.boundary, form.end_unknowns)
+    return replace(form, path=path, boundary=boundary, assumptions=tuple(assumptions))
+
+
+def _as_cone(form: Form, row: Row, unknowns: ca.SX, *, scalars_only: bool) -> Rewritten | None:
+    norms = norms_in(row.value, unknowns) if row.kind is Kind.NONNEGATIVE else []
+    if len(norms) != 1 or (scalars_only and norms[0][1].numel() > 1):
+        return None
+    (node, argument), size = norms[0], ca.SX.sym("size")
+    radius, slope = affine_parts(replaced(row.value, node, size), size)
+    if not (at_parameters(form, slope) or 0) < 0 or not is_affine(replaced(row.value, node, size), size):
+        return None
+    if argument.numel() == 1:
+        return [row.with_value(radius + sign * slope * argument) for sign in (1, -1)], [slope < 0]
+    return [Row(row.name, Kind.CONE, stack([radius, -slope * argument]))], [slope < 0]
+
+
+def _as_norm(form: Form, row: Row, unknowns: ca.SX) -> Rewritten | None:
+    held = select(unknowns, used(row.value, unknowns))
+    gradient = ca.gradient(row.value, held)
+    if not depends(gradient, held) or not has_affine_graph(gradient, held) or not is_affine(gradient, held):
+        return None
+    # A floor or an equality is nonconvex; it is worth rewriting only where a ball of controls can relax it.
+    controls_only = len(used(row.value, form.u)) == held.numel() > 1
+    signs = [1, -1] if controls_only else [1] if row.kind is Kind.NONNEGATIVE else []
+    for sign in signs:
+        if (square := _completed_square(form, sign * row.value, held)) is None:
+            continue
+        roots, rest, assumptions = square
+        if not depends(rest, held):
+            radius = ca.sign(rest) * ca.sqrt(ca.fabs(rest))
+            return [row.with_value(sign * (radius - ca.norm_2(roots)))], assumptions
+        if sign == 1 and row.kind is Kind.NONNEGATIVE:
+            # |a|² <= r is the cone |(2 a √s, r - s)| <= r + s, best conditioned with s of r's size.
+            offset = ca.fabs(affine_parts(rest, held)[0])
+            size = ca.if_else(offset > 0, offset, 1)
+            cone = stack([rest + size, rest - size, 2 * ca.sqrt(size) * roots])
+            return [Row(row.name, Kind.CONE, cone)], assumptions
+    return None
+
+
+def _completed_square(form: Form, value: ca.SX, y: ca.SX) -> tuple[ca.SX, ca.SX, list[ca.SX]] | None:
+    """Affine `roots` and `rest` with value = rest - |roots|², by Cholesky's elimination, if there are any."""
+    rest, slope = affine_parts(value, y)
+    linear = ca.densify(affine_parts(slope.T, y)[0])
+    matrix = ca.densify(-ca.jacobian(slope.T, y) / 2)
+    diagonal = ca.fabs(ca.diag(matrix))
+    roots, assumptions = [], []
+    for index in range(y.numel()):
+        pivot, column, floor = matrix[index, index], matrix[:, index], _ROUND_OFF * diagonal[index]
+        negligible = ca.logic_and(ca.fabs(pivot) <= floor, ca.norm_inf(column) <= _ROUND_OFF * ca.mmax(diagonal))
+        if at_parameters(form, pivot > floor):
+            shift = linear[index] / (2 * pivot)
+            roots.append(ca.sqrt(pivot) * (ca.dot(column, y) / pivot - shift))
+            rest, linear = rest + pivot * shift**2, linear - 2 * shift * column
+            matrix = matrix - column @ column.T / pivot
+            linear[index], matrix[index, :], matrix[:, index] = 0, 0, 0
+            assumptions.append(pivot > floor)
+        elif at_parameters(form, negligible):
+            assumptions.append(negligible)
+        else:
+            return None
+    remainder = sum((one * symbol for one, symbol in zip(entries(linear), entries(y), strict=True)), rest)
+    return (stack(roots), remainder, assumptions) if roots else None

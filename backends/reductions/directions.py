@@ -1,0 +1,107 @@
+"""A vector, or a magnitude times a direction: each solver gets the one that suits it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+
+from backends.reductions.form import Ball, Form, Kind, Row, hashes
+from backends.reductions.structure import affine_parts, at_parameters, has_affine_graph, identical, limits
+from ocp.symbolic import depends, entries, select, stack, used
+
+_TINY = 1e-150
+
+
+def merge_throttles(form: Form) -> Form:
+    """A throttle k times a unit direction w becomes one vector T = k w, in the cone |T| <= k."""
+    for ball in form.balls:
+        if (throttle := _throttle_of(form, ball)) is not None:
+            form = _merged(form, ball, throttle)
+    return form
+
+
+def _throttle_of(form: Form, ball: Ball) -> ca.SX | None:
+    w, both = ball.vector, stack(ball)
+    rates = stack([form.dynamics, form.running])
+    slope = ca.jacobian(rates, w)
+    scaling = used(slope.nz[:], form.u)
+    if len(scaling) != 1 or depends(slope, w) or depends(rates, ball.magnitude):
+        return None
+    throttle = form.u[scaling[0]]
+    known = limits(form.path, form.u)
+    magnitude = hashes(form.u).index(ball.magnitude.element_hash())
+    at_least = at_parameters(form, known.lower[scaling[0]])
+    if at_least is None or at_least < 0 or at_parameters(form, known.upper[magnitude]) != 1:
+        return None
+    conditions = stack(row.value for row in form.path if depends(row.value, both))
+    if not has_affine_graph(conditions, both) or depends(conditions, throttle):
+        return None
+    proportional = identical(form, slope.nz[:], throttle * ca.substitute(slope, throttle, 1).nz[:])
+    return throttle if proportional else None
+
+
+def _merged(form: Form, ball: Ball, k: ca.SX) -> Form:
+    w, length = ball
+    T = stack(ca.SX.sym(f"{k}·{entry}") for entry in entries(w))
+    known = limits(form.path, form.u)
+    position = hashes(form.u).index
+    on_length = known.rows[position(length.element_hash())]
+    unit = at_parameters(form, known.lower[position(length.element_hash())]) == 1
+
+    def in_rate(value: ca.SX) -> ca.SX:
+        offset, slope = affine_parts(value, w)
+        return ca.densify(offset + ca.substitute(slope, k, 1) @ T)
+
+    def times_throttle(row: Row) -> Row:
+        offset, slope = affine_parts(ca.substitute(row.value, length, 1), w)
+        return row.with_value(ca.densify(k * offset + slope @ T))
+
+    rows = [row for row in form.path if row not in on_length]
+    path = [times_throttle(row) if depends(row.value, w) else row for row in rows]
+    changed = replace(
+        form,
+        dynamics=in_rate(form.dynamics),
+        running=in_rate(form.running),
+        path=(*path, Row("", Kind.ZERO, length - 1)),
+    )
+    # With the throttle shut, any direction will do.
+    nudged = T + _TINY * ca.DM.eye(T.numel())[:, 0]
+    direction = nudged / (ca.norm_2(nudged) if unit else ca.fmax(k, ca.norm_2(nudged)))
+    bounds = known.lower[position(k.element_hash())], known.upper[position(length.element_hash())]
+    floor = known.lower[position(length.element_hash())]
+    return changed.exchanged(w, T, direction, k * w).noting(
+        f"{k} times the direction {w} became one vector, in the cone under {k}",
+        balls=tuple(Ball(T, k) if one is ball else one for one in form.balls),
+        assumptions=(*form.assumptions, bounds[0] >= 0, bounds[1] == 1, floor == 1 if unit else floor <= 0),
+    )
+
+
+def polar_balls(form: Form) -> Form:
+    """T = σ w with |w|² <= 1: smooth at T = 0, where a cone is not, and with no leak, which |T|² <= σ² has."""
+    for T, sigma in form.balls:
+        w = stack(ca.SX.sym(f"direction of {entry}") for entry in entries(T))
+        cone = hashes(stack([sigma, T]))
+        rows = [row for row in form.path if row.kind is not Kind.CONE or hashes(row.value) != cone]
+        inside = [Row("", Kind.NONNEGATIVE, (1 - ca.sumsqr(w)) / 2), Row("", Kind.NONNEGATIVE, sigma)]
+        # Where T is next to nothing its direction is noise, and the costates know the better one.
+        primer = -ca.gradient(form.running + ca.dot(form.plain_costates, form.dynamics), T)
+        ceiling = limits(form.path, form.u).upper[hashes(form.u).index(sigma.element_hash())]
+        faint = ca.norm_2(T) <= ca.if_else(ceiling < ca.inf, 1e-2 * ceiling, 0)
+        heading = ca.if_else(faint, primer, T)
+        direction = heading / (ca.norm_2(heading) + _TINY)
+        form = replace(form, path=(*rows, *inside)).exchanged(T, w, sigma * w, direction)
+        form = form.noting(f"{T} became {sigma} times a direction in the unit ball")
+    return replace(form, balls=())
+
+
+def smooth_cones(form: Form) -> Form:
+    """The cones that remain, as r - |a| >= 0."""
+
+    def smooth(row: Row) -> Row:
+        if row.kind is not Kind.CONE:
+            return row
+        rest = select(row.value, range(1, row.value.numel()))
+        return Row(row.name, Kind.NONNEGATIVE, row.value[0] - ca.sqrt(ca.sumsqr(rest) + 1e-30))
+
+    return replace(form, path=tuple(map(smooth, form.path)), boundary=tuple(map(smooth, form.boundary)))

@@ -1,0 +1,216 @@
+"""The standard form that reductions rewrite and transcriptions discretise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from ocp import Model
+from ocp.model import Constraint
+from ocp.symbolic import depends, entries, select, stack
+
+
+class Kind(IntEnum):
+    ZERO = 0
+    NONNEGATIVE = 1
+    CONE = 2
+    """The first entry is at least the Euclidean norm of the others."""
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One scalar condition or one cone, under the user's name for it."""
+
+    name: str
+    kind: Kind
+    value: ca.SX
+
+    def with_value(self, value: ca.SX) -> Row:
+        return Row(self.name, self.kind, value)
+
+
+class Ball(NamedTuple):
+    """Controls `vector` and `magnitude`, with |vector| = magnitude relaxed to a cone."""
+
+    vector: ca.SX
+    magnitude: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """Minimise terminal + ∫ running dτ subject to dx/dτ = dynamics and the rows, on 0 <= τ <= 1.
+
+    A form carries its own way back to the user's variables, which each change of variables extends.
+    """
+
+    model: Model
+    tau: ca.SX
+    x: ca.SX
+    u: ca.SX
+    start: ca.SX
+    """The symbols of x and u at τ = 0; `end` likewise."""
+    end: ca.SX
+    dynamics: ca.SX
+    running: ca.SX
+    terminal: ca.SX
+    path: tuple[Row, ...]
+    boundary: tuple[Row, ...]
+    plain_states: ca.SX
+    """The user's states, then the integrals that had to become states."""
+    plain_costates: ca.SX
+    accumulated: tuple[int, ...]
+    """Which of the model's integrals those are."""
+    forth: ca.SX
+    """This form's x and u, from `plain_states`, the user's controls and `plain_costates`."""
+    states_back: ca.SX
+    """`plain_states`, from x."""
+    columns_back: ca.SX
+    """The user's controls, then the magnitude of each of `groups`, from x and u."""
+    groups: tuple[tuple[int, ...], ...]
+    levels: ca.SX
+    """For each control that may switch between two limits, where it lies between them, from 0 to 1."""
+    balls: tuple[Ball, ...] = ()
+    relaxed: bool = False
+    """Whether this form admits points that the user's problem does not."""
+    assumptions: tuple[ca.SX, ...] = ()
+    """Conditions on the parameters under which the reductions hold."""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def moving(self) -> ca.SX:
+        return stack([self.x, self.u])
+
+    @property
+    def path_unknowns(self) -> ca.SX:
+        return stack([self.x, self.u, self.model.v])
+
+    @property
+    def end_unknowns(self) -> ca.SX:
+        return stack([self.start, self.end, self.model.v])
+
+    @property
+    def point_symbols(self) -> list[ca.SX]:
+        return [self.tau, self.x, self.u, self.model.v, self.model.p]
+
+    @property
+    def along_path(self) -> ca.SX:
+        return stack([self.dynamics, self.running, *(row.value for row in self.path)])
+
+    def noting(self, note: str, **changes: Any) -> Form:
+        return replace(self, notes=(*self.notes, note), **changes)
+
+    def rewritten(self, rewrite: Callable[[ca.SX], ca.SX]) -> Form:
+        """With `rewrite`, a map of columns entry by entry, applied to every expression along the path."""
+        parts = [self.dynamics, self.running, self.levels, *(row.value for row in self.path)]
+        dynamics, running, levels, *values = map_parts(rewrite, parts)
+        path = tuple(row.with_value(value) for row, value in zip(self.path, values, strict=True))
+        return replace(self, dynamics=dynamics, running=running, levels=levels, path=path)
+
+    def rewritten_at_ends(self, rewrite: Callable[[ca.SX], ca.SX]) -> Form:
+        terminal, *values = map_parts(rewrite, [self.terminal, *(row.value for row in self.boundary)])
+        boundary = tuple(row.with_value(value) for row, value in zip(self.boundary, values, strict=True))
+        return replace(self, terminal=terminal, boundary=boundary)
+
+    def exchanged(self, old: ca.SX, new: ca.SX, old_from_new: ca.SX, new_from_old: ca.SX) -> Form:
+        """With symbols `new` in place of `old`, one for one; any further ones are added as controls."""
+        count, states = old.numel(), self.x.numel()
+        paired, added = select(new, range(count)), select(new, range(count, new.numel()))
+        formulas = entries(new_from_old)
+        moving = stack([ca.substitute(self.moving, old, paired), added])
+        forth = stack([ca.substitute(self.moving, old, stack(formulas[:count])), *formulas[count:]])
+        start, end = self._end_symbols(moving, self.start), self._end_symbols(moving, self.end)
+
+        former = ca.substitute(self.moving, old, old_from_new)
+        point = stack([self.tau, moving])
+        at_ends = stack(ca.substitute(former, point, stack(at)) for at in ((0, start), (1, end)))
+
+        def inside(expression: ca.SX) -> ca.SX:
+            return ca.substitute(expression, old, old_from_new)
+
+        changed = self.rewritten(inside).rewritten_at_ends(
+            lambda expression: ca.substitute(expression, stack([self.start, self.end]), at_ends)
+        )
+        return replace(
+            changed,
+            x=select(moving, range(states)),
+            u=select(moving, range(states, moving.numel())),
+            start=start,
+            end=end,
+            forth=ca.substitute(forth, self.moving, self.forth),
+            states_back=inside(self.states_back),
+            columns_back=inside(self.columns_back),
+        )
+
+    def _end_symbols(self, moving: ca.SX, former: ca.SX) -> ca.SX:
+        kept = dict(zip(hashes(self.moving), entries(former), strict=True))
+        return stack(
+            kept[key] if key in kept else ca.SX.sym(f"{symbol} at an end")
+            for key, symbol in zip(hashes(moving), entries(moving), strict=True)
+        )
+
+
+def hashes(symbols: ca.SX) -> list[int]:
+    return [symbol.element_hash() for symbol in entries(symbols)]
+
+
+def map_parts(rewrite: Callable[[ca.SX], ca.SX], parts: list[ca.SX]) -> list[ca.SX]:
+    """`rewrite` applied to all the columns at once, so that they keep sharing subexpressions."""
+    offsets = [0]
+    for part in parts:
+        offsets.append(offsets[-1] + part.numel())
+    return ca.vertsplit(ca.densify(rewrite(stack(parts))), offsets)
+
+
+def standard_form(model: Model) -> Form:
+    """The model on a unit horizon. Integrals that only add to the cost become the running cost."""
+    tau, horizon = ca.SX.sym("tau"), model.final_time
+    cost = model.sense * model.objective
+    boundary = _rows(model.boundary_rows())
+    conditions = stack(row.value for row in boundary)
+    end_unknowns = stack(model.end_symbols[:-1])
+
+    def on_unit_horizon(expression: ca.SX) -> ca.SX:
+        return ca.substitute(expression, model.t, tau * horizon)
+
+    rates = horizon * on_unit_horizon(model.integrands)
+    running, accumulated = ca.SX(0), []
+    for index, integral in enumerate(entries(model.q)):
+        weight = ca.jacobian(cost, integral)
+        if depends(conditions, integral) or depends(weight, end_unknowns):
+            accumulated.append(index)
+        else:
+            running += weight * rates[index]
+            cost = ca.substitute(cost, integral, 0)
+
+    totals = stack(ca.SX.sym(f"running integral {index + 1}") for index in accumulated)
+    origins = ca.SX.sym("origin", len(accumulated))
+    x = stack([model.x, totals])
+    return Form(
+        model=model,
+        tau=tau,
+        x=x,
+        u=model.u,
+        start=stack([model.x0, origins, model.u0]),
+        end=stack([model.xf, select(model.q, accumulated), model.uf]),
+        dynamics=stack([horizon * on_unit_horizon(model.dynamics), select(rates, accumulated)]),
+        running=running,
+        terminal=cost,
+        path=tuple(row.with_value(on_unit_horizon(row.value)) for row in _rows(model.path_rows())),
+        boundary=(*boundary, *(Row("", Kind.ZERO, origin) for origin in entries(origins))),
+        plain_states=x,
+        plain_costates=ca.SX.sym("costate", x.numel()),
+        accumulated=tuple(accumulated),
+        forth=stack([x, model.u]),
+        states_back=x,
+        columns_back=model.u,
+        groups=(),
+        levels=stack([]),
+    )
+
+
+def _rows(constraints: Iterable[Constraint]) -> list[Row]:
+    return [Row(one.name, Kind.ZERO if one.equality else Kind.NONNEGATIVE, -one.residual) for one in constraints]
