@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ocp import Iteration, Options, Status
 
@@ -16,6 +19,25 @@ class Monitor:
         self.stage = ""
         self._began = time.perf_counter()
         self._stopped = False
+        self.spent: defaultdict[str, float] = defaultdict(float)
+        """Seconds by activity."""
+        self._activity, self._since = "", self._began
+
+    @contextmanager
+    def timing(self, activity: str) -> Iterator[None]:
+        """Count the time inside towards `activity` alone, even within another."""
+        outer = self._turn_to(activity)
+        try:
+            yield
+        finally:
+            self._turn_to(outer)
+
+    def _turn_to(self, activity: str) -> str:
+        now, former = time.perf_counter(), self._activity
+        if former:
+            self.spent[former] += now - self._since
+        self._activity, self._since = activity, now
+        return former
 
     def record(self, nodes: int, objective: float, infeasibility: float, step: float) -> None:
         numbers = float(objective), float(infeasibility), float(step), self.seconds

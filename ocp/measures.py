@@ -16,6 +16,7 @@ from ocp.trajectory import Trajectory, gauss_points
 
 _SAMPLES = 13  # in each interval, to look for violations
 _ZOOMS = 5
+_INSIDE = 1e-9  # a limit may jump at a break, and each interval is held to its own side's
 
 
 class Sizes(NamedTuple):
@@ -84,7 +85,7 @@ class Measures:
         """The path rows' names, and for each interval and row the worst relative violation and its time."""
         names, evaluator = self.model.built(_path_violations)
         sizes = np.concatenate(self.sizes)
-        positions = np.linspace(0, 1, _SAMPLES)
+        positions = np.linspace(_INSIDE, 1 - _INSIDE, _SAMPLES)
         times, x, u = self.trajectory.across(positions)
         residuals, violations = self.along(evaluator, times, x, u, sizes)
         worst = np.nan_to_num(violations, nan=np.inf).max(axis=1)
@@ -97,7 +98,7 @@ class Measures:
         centres, reach = positions[residuals.argmax(axis=1)[intervals, rows]], 1 / (_SAMPLES - 1)
         peaks, offsets = np.arange(len(rows)), np.linspace(-1, 1, 9)
         for _ in range(_ZOOMS if len(rows) else 0):
-            near = np.clip(centres[:, None] + reach * offsets, 0, 1)
+            near = np.clip(centres[:, None] + reach * offsets, _INSIDE, 1 - _INSIDE)
             times, x, u = self.trajectory.at(np.repeat(intervals, len(offsets)), near.ravel())
             times = times.reshape(near.shape)
             residuals, violations = (one[peaks, :, rows] for one in self.along(evaluator, times, x, u, sizes))

@@ -78,9 +78,9 @@ def symbols_by_name(model: Model, prefix: str) -> dict[str, ca.SX]:
     return named | {"t": sum(durations[:index]) + durations[index] * model.t, "final_time": sum(durations)}
 
 
-def describe_moment(model: Model, trajectory: Trajectory, row: str, clock: float) -> str:
-    """`row at t = ...` in real time, for the name of a path row and a time on the model's clock."""
+def moment(model: Model, trajectory: Trajectory, row: str, clock: float) -> float:
+    """The real time at which the path row of this name applies, from a time on the model's clock."""
     for index, phase in enumerate(model.phases):
         if row.startswith((f"{phase}: ", f"lower bound of {phase}.", f"upper bound of {phase}.")):
             clock = float(Timeline(model, trajectory).real_time(index, np.array(clock)))
-    return f"{row} at t = {clock:.6g}"
+    return clock

@@ -13,7 +13,7 @@ from ocp.instability import split_into_legs
 from ocp.measures import Measures
 from ocp.model import Model
 from ocp.options import Options
-from ocp.timeline import describe_moment
+from ocp.timeline import moment
 from ocp.trajectory import Trajectory
 
 TOLERANCE = 1e-4
@@ -85,5 +85,5 @@ def _measure_flight(reported: Measures, trajectory: Trajectory, restarts: Sequen
     path_violation = float(violations.max(initial=0))
     if path_violation > terminal_error:
         interval, row = np.unravel_index(violations.argmax(), violations.shape)
-        worst = describe_moment(model, trajectory, names[row], times[interval, row])
+        worst = f"{names[row]} at t = {moment(model, trajectory, names[row], times[interval, row]):.6g}"
     return Verification(False, terminal_error, path_violation, flown.objective, worst, legs)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 from backends.convex.conic import find_solver
 from backends.convex.successive import Successive
-from backends.direct.refinement import BettsHuffman, SwitchFitting
+from backends.direct.betts_huffman import BettsHuffman
+from backends.direct.refinement import SwitchFitting
 from backends.direct.search import Search
 from backends.monitor import Monitor
 from ocp import Model, OptionError, Options, Solution
@@ -51,5 +52,12 @@ def search(model: Model, options: ConvexOptions, monitor: Monitor) -> Search:
         iterations=_PAPER_ITERATIONS if paper else _ROBUST_ITERATIONS,
     )
     if paper:
-        return Search(replace(model, starts=model.starts[:1]), options, monitor, optimiser, BettsHuffman(options))
+        return Search(
+            replace(model, starts=model.starts[:1]),
+            options,
+            monitor,
+            optimiser,
+            BettsHuffman(options),
+            persistent=False,
+        )
     return Search(model, options, monitor, optimiser, SwitchFitting(options))

@@ -29,7 +29,9 @@ def _cliques(kernel: Kernel) -> list[_Clique]:
     sources[rows, columns] = sources[columns, rows] = np.arange(len(rows))
     _, labels = connected_components(sources >= 0, directed=False)
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels[rows])]
-    by_size = [np.array([group for group in groups if len(group) == size]) for size in {len(one) for one in groups}]
+    by_size = [
+        np.array([group for group in groups if len(group) == size]) for size in {len(one) for one in groups}
+    ]
     return [_Clique(members, sources[members[:, :, None], members[:, None, :]]) for members in by_size]
 
 
@@ -48,7 +50,9 @@ class Curvature:
         pairs = [(np.arange(size), np.arange(size))]
         for block, cliques in zip(program.blocks, self._cliques, strict=True):
             for members, _ in cliques:
-                first, second = (block.unknowns[:, members[:, side]].ravel() for side in _upper(members.shape[1]))
+                first, second = (
+                    block.unknowns[:, members[:, side]].ravel() for side in _upper(members.shape[1])
+                )
                 pairs.append((np.minimum(first, second), np.maximum(first, second)))
         entries = Pattern(*map(np.concatenate, zip(*pairs, strict=True)))
         self.pattern, places = compressed(entries, (size, size))
@@ -60,7 +64,9 @@ class Curvature:
 
     def convex_part(self, z: Array, cost: float, multipliers: Array) -> Array:
         parts = [np.zeros(0)]
-        for values, cliques in zip(self._program.curvatures(z, cost, multipliers), self._cliques, strict=True):
+        for values, cliques in zip(
+            self._program.curvatures(z, cost, multipliers), self._cliques, strict=True
+        ):
             padded = np.nan_to_num(np.c_[values, np.zeros(len(values))], posinf=0, neginf=0)
             for members, sources in cliques:
                 projected = _semidefinite(padded[:, sources])

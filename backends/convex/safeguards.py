@@ -23,7 +23,14 @@ class Trial:
     """A proposed step, with what the subproblem predicted and what really happens."""
 
     def __init__(
-        self, program: Program, z: Array, at: Linearisation, step: Step, of_cost: float, of_rows: float, of_trust: float
+        self,
+        program: Program,
+        z: Array,
+        at: Linearisation,
+        step: Step,
+        of_cost: float,
+        of_rows: float,
+        of_trust: float,
     ) -> None:
         """The last three are step' H step for the three parts of the subproblem's Hessian."""
         self.program, self.z, self.at, self.step = program, z, at, step
@@ -67,11 +74,15 @@ class Judge:
     def length(self, trial: Trial, price: float | None) -> float:
         measure, multipliers = self._program.rows.measure, np.abs(trial.step.multipliers)
         if price is None:
-            penalties = 1.5 * np.maximum(multipliers, 0.3 * measure * max(multipliers[measure == 1].max(), 1e-3))
+            penalties = 1.5 * np.maximum(
+                multipliers, 0.3 * measure * max(multipliers[measure == 1].max(), 1e-3)
+            )
         else:
             penalties = np.maximum(price * measure, multipliers)
         before = trial.at.cost + penalties @ trial.violations_before
-        predicted = max(before - (trial.at.cost + trial.slope + trial.gain / 2 + penalties @ trial.virtual), 0)
+        predicted = max(
+            before - (trial.at.cost + trial.slope + trial.gain / 2 + penalties @ trial.virtual), 0
+        )
         worst = max([before, *(cost + penalties @ violations for cost, violations in self._recent)])
 
         def acceptable(length: float) -> bool:
@@ -103,14 +114,16 @@ class Weights:
     """Of virtual controls; None while there are none."""
 
     @classmethod
-    def first(cls, warm: bool) -> Weights:
-        return cls(trust=1e-4 if warm else 1e-1, curvature=0.3)
+    def first(cls, warm: bool, convex: bool) -> Weights:
+        return cls(trust=_TRUST[0] if convex else 1e-4 if warm else 1e-1, curvature=0.3)
 
     def tolerates(self, step: Step, program: Program) -> bool:
         """Whether a step without virtual controls will do: it exists, and its rows were not met at any cost."""
         if step.verdict is not Verdict.SOLVED:
             return step.verdict is Verdict.UNBOUNDED
-        dearest = np.abs(step.multipliers / program.rows.measure)[program.rows.soft & (program.rows.measure == 1)].max()
+        dearest = np.abs(step.multipliers / program.rows.measure)[
+            program.rows.soft & (program.rows.measure == 1)
+        ].max()
         return bool(dearest < _PRICES[1])
 
     def begin_relaxing(self) -> None:

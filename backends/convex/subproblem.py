@@ -31,7 +31,9 @@ class Subproblem:
         durations = program.layout.v[program.kernels.durations]
         self._durations = durations[(program.lower[durations] > 0)]
 
-    def solve(self, z: Array, at: Linearisation, h: sparse.csc_array, price: float | None, tolerance: float) -> Step:
+    def solve(
+        self, z: Array, at: Linearisation, h: sparse.csc_array, price: float | None, tolerance: float
+    ) -> Step:
         """With a `price`, virtual controls may relax the soft rows at that cost for each unit."""
         program = self._program
         upper = np.where(np.arange(len(at.rows)) < program.equalities, -at.rows, np.inf)
@@ -48,7 +50,9 @@ class Subproblem:
         count = virtual.shape[1]
         h = problem.h
         return problem._replace(
-            h=sparse.csc_array((h.data, h.indices, np.pad(h.indptr, (0, count), "edge")), (h.shape[0] + count,) * 2),
+            h=sparse.csc_array(
+                (h.data, h.indices, np.pad(h.indptr, (0, count), "edge")), (h.shape[0] + count,) * 2
+            ),
             g=np.append(problem.g, price * self._program.rows.measure[virtual.indices]),
             a=sparse.hstack([problem.a, virtual], format="csc"),
             lbx=np.pad(problem.lbx, (0, count)),
@@ -61,4 +65,6 @@ class Subproblem:
         soft = np.flatnonzero(self._program.rows.soft)
         rows = np.concatenate([soft, soft[soft < self._program.equalities]])
         signs = np.where(np.arange(len(rows)) < len(soft), 1.0, -1.0)
-        return sparse.csc_array((signs, rows, np.arange(len(rows) + 1)), (len(self._program.row_scale), len(rows)))
+        return sparse.csc_array(
+            (signs, rows, np.arange(len(rows) + 1)), (len(self._program.row_scale), len(rows))
+        )

@@ -23,6 +23,7 @@ FILTER_WEIGHTS = np.array([6, 3, 2]) / 11
 """The paper's weights on the last three solutions, newest first."""
 _HELD_ITERATIONS = 2
 _RUNAWAY = 1e12
+_SAME = 1e-2  # scaled distance from where another start ended
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,15 @@ class _Run:
         self.settings, self.task, self.monitor, self.program = settings, task, monitor, task.program
         self.subproblem = task.program.built(Subproblem, settings.make_solver)
         self.curvature = task.program.built(Curvature)
-        self.weights: Weights = replace(task.memory) if task.memory else Weights.first(task.warm)
+        self.weights: Weights = (
+            replace(task.memory) if task.memory else Weights.first(task.warm, task.program.is_convex)
+        )
         self.judge = Judge(task.program)
         self.point = task.start
         self.reference = task.start.z
         self.solutions: deque[Array] = deque(maxlen=len(FILTER_WEIGHTS))
         self.count = 0
+        self.tolerance = 1.0
         self.progress = task.accuracy if task.warm else 1.0
 
     def iterate(self) -> Status | None:
@@ -86,7 +90,9 @@ class _Run:
         return status
 
     def outcome(self, status: Status) -> Outcome:
-        point = self.point if status in (Status.CONVERGED, Status.INFEASIBLE) else self.judge.best or self.point
+        point = (
+            self.point if status in (Status.CONVERGED, Status.INFEASIBLE) else self.judge.best or self.point
+        )
         return Outcome(status, point, self.weights)
 
     def _hessians(self, z: Array) -> Array:
@@ -96,19 +102,25 @@ class _Run:
         hessians[0] = curvature.convex_part(z, 1.0, np.zeros_like(multipliers))
         if self.settings.safeguarded:
             hessians[1] = self.weights.curvature * curvature.convex_part(z, 0.0, multipliers)
-            trust = self.weights.trust * program.shares * curvature.bent * (not program.is_convex)
+            trust = self.weights.trust * program.shares * curvature.bent
             if self.task.apart is not None and self.count < _HELD_ITERATIONS:
-                trust[program.layout.x[-1]] += np.where(self.task.apart > 0, 10 / self.task.apart.clip(1e-2) ** 2, 0)
+                trust[program.layout.x[-1]] += np.where(
+                    self.task.apart > 0, 10 / self.task.apart.clip(1e-2) ** 2, 0
+                )
             hessians[2, curvature.diagonal] = trust
         return hessians
 
     def _step(self, z: Array, at: Linearisation, hessian: Array) -> Step:
         """Virtual controls are brought in only when the plain subproblem shows that they are needed."""
         h, weights = self.curvature.matrix(hessian), self.weights
-        tolerance = float(np.clip(1e-3 * self.progress, 1e-2 * self.task.accuracy, 1e-5))
+        tolerance = self.tolerance = float(np.clip(1e-3 * self.progress, 1e-2 * self.task.accuracy, 1e-5))
         if weights.price is None:
             step = self.subproblem.solve(z, at, h, None, tolerance)
-            if not self.settings.safeguarded or self.program.is_convex or weights.tolerates(step, self.program):
+            if (
+                not self.settings.safeguarded
+                or self.program.is_convex
+                or weights.tolerates(step, self.program)
+            ):
                 return step
             weights.begin_relaxing()
         return self.subproblem.solve(z, at, h, weights.price, tolerance)
@@ -130,12 +142,28 @@ class _Run:
             states = self.program.layout.x
             change = np.abs(trial.full - self.point.z)[states] * self.program.scale[states]
             # The paper's test is in the problem's own units; states far above 1 are taken relative to size.
-            return Status.CONVERGED if (change / np.maximum(self.program.scale[states] / 20, 1)).max() < 10 * accuracy else None
-        self.progress = trial.gain * max(1, 10 * weights.trust) + trial.infeasibility
+            return (
+                Status.CONVERGED
+                if (change / np.maximum(self.program.scale[states] / 20, 1)).max() < 10 * accuracy
+                else None
+            )
+        self.progress = max(trial.gain * max(1, 10 * weights.trust), abs(trial.bend)) + trial.infeasibility
         held = self.task.apart is not None and self.count <= _HELD_ITERATIONS
-        if self.progress <= accuracy and not held and (self.task.warm or self.count > 1):
+        if (
+            max(self.progress, 10 * self.tolerance) <= accuracy
+            and not held
+            and (self.task.warm or self.count > 1)
+        ):
             return Status.CONVERGED
-        if weights.price is not None and not held and trial.stuck(weights.price) and not weights.raise_price():
+        states = trial.full[self.program.layout.x]
+        if not held and any(np.abs(states - rival).max() < _SAME for rival in self.task.rivals):
+            return Status.CONVERGED
+        if (
+            weights.price is not None
+            and not held
+            and trial.stuck(weights.price)
+            and not weights.raise_price()
+        ):
             return Status.INFEASIBLE
         return Status.STALLED if length == 0 and not weights.distrust() else None
 
@@ -144,7 +172,9 @@ class _Run:
         length = 1.0 if self.progress <= self.task.accuracy else length
         z = trial.z + length * step.change
         blend = max(length, 0.1) if old.multipliers.any() else length
-        self.point = Point(z, old.multipliers + blend * (step.multipliers - old.multipliers), step.bound_multipliers)
+        self.point = Point(
+            z, old.multipliers + blend * (step.multipliers - old.multipliers), step.bound_multipliers
+        )
         cost, violations = trial.at_length(length)
         self.judge.remember(self.point, cost, violations)
         self._record(cost, violations, np.abs(z - old.z).max())
@@ -153,4 +183,6 @@ class _Run:
         self.reference = FILTER_WEIGHTS @ np.array(self.solutions) if full else z
 
     def _record(self, cost: float, violations: Array, step: float) -> None:
-        self.monitor.record(len(self.program.scheme.nodes), self.program.objective(cost), violations.max(), step)
+        self.monitor.record(
+            len(self.program.scheme.nodes), self.program.objective(cost), violations.max(), step
+        )

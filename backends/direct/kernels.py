@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from backends.reductions.form import Form, Kind, Row
 from backends.reductions.structure import limits
-from ocp.evaluation import Evaluator, Indices
+from ocp.evaluation import Array, Evaluator, Indices
 from ocp.symbolic import depends, select, stack, used
+
+T = TypeVar("T")
 
 
 class Pattern(NamedTuple):
@@ -26,7 +28,17 @@ def pattern_of(matrix: ca.SX) -> Pattern:
     return Pattern(*(np.array(part, dtype=np.intp) for part in matrix.sparsity().get_triplet()))
 
 
-class Kernel:
+class Keeper:
+    """Keeps what others build from it."""
+
+    def built(self, build: Callable[..., T], *arguments: Hashable) -> T:
+        kept = vars(self).setdefault("_built", {})
+        if (key := (build, *arguments)) not in kept:
+            kept[key] = build(self, *arguments)
+        return kept[key]
+
+
+class Kernel(Keeper):
     """Outputs at one place: a cost, then any rates, then rows, as functions of (unknowns, data, parameters)."""
 
     def __init__(self, inputs: list[ca.SX], leading: ca.SX, rows: Sequence[Row]) -> None:
@@ -35,7 +47,9 @@ class Kernel:
         self.outputs = stack([leading, *(row.value for row in self.rows)])
         self.size = self.outputs.numel()
         self.first_row = leading.numel()
-        self.row_of = np.repeat(np.arange(len(rows)), [row.value.numel() for row in self.rows]).astype(np.intp)
+        self.row_of = np.repeat(np.arange(len(rows)), [row.value.numel() for row in self.rows]).astype(
+            np.intp
+        )
         """For each output after the leading ones, the index of its row."""
         self._jacobian = ca.jacobian(self.outputs, inputs[0])
         self.jacobian = pattern_of(self._jacobian)
@@ -69,8 +83,8 @@ class Kernels:
         boundary = [row for row in form.boundary if row not in on_variables] + constant.others
         moving = self.states + self.controls
         path = bounds.others + [row for index, rows in bounds.rows.items() if index >= moving for row in rows]
-        self.bound_rows = {index: rows for index, rows in bounds.rows.items() if index < moving}
-        self.bound_rows |= {moving + index: rows for index, rows in constant.rows.items()}
+        self._bound_rows = {index: rows for index, rows in bounds.rows.items() if index < moving}
+        self._bound_rows |= {moving + index: rows for index, rows in constant.rows.items()}
         lower, upper = bounds.lower[:moving] + constant.lower, bounds.upper[:moving] + constant.upper
         self.bounds = Evaluator([form.tau, p], [stack(lower), stack(upper)])
 
@@ -94,7 +108,10 @@ class Kernels:
         """At each end, the states that a row fixes."""
         self.settled = np.array(
             [
-                [not depends(row.value, select(form.x, np.flatnonzero(~held)), v) for row in self.between.rows]
+                [
+                    not depends(row.value, select(form.x, np.flatnonzero(~held)), v)
+                    for row in self.between.rows
+                ]
                 for held in self.fixed
             ],
             dtype=bool,
@@ -107,4 +124,22 @@ class Kernels:
         self.states_back = Evaluator([form.x], [form.states_back])
         self.columns_back = Evaluator(form.point_symbols, [form.columns_back])
         # Every change of state is entry by entry, so costates map by one slope each.
-        self.state_slopes = Evaluator([form.x], [ca.diag(ca.jacobian(form.states_back, form.x))])
+        slopes = ca.diag(ca.jacobian(form.states_back, form.x))
+        self.state_slopes = Evaluator([form.x], [slopes])
+        self.logarithmic = np.isin(np.arange(self.states), used(slopes, form.x))
+        self.alike = [np.array(used(stack(ball), form.path_unknowns)) for ball in form.balls]
+        """Groups of unknowns that must share a scale, to keep their cone round."""
+
+    def bound_names(self, parameters: Array) -> dict[int, tuple[str, str]]:
+        """By unknown, the user's names for its lower and its upper bound."""
+        form, names = self.form, {}
+        for index, rows in self._bound_rows.items():
+            slopes = ca.jacobian(stack(row.value for row in rows), form.path_unknowns[index])
+            (signs,) = Evaluator([form.tau, form.model.p], [slopes])(0.5, parameters)
+            named = [(row, sign) for row, sign in zip(rows, signs, strict=True) if row.name]
+            lower, upper = (
+                next((row.name for row, sign in named if side * sign > 0 or row.kind is Kind.ZERO), "")
+                for side in (1, -1)
+            )
+            names[index] = lower, upper
+        return names

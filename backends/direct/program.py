@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from backends.direct.kernels import Kernel, Kernels, Pattern
+from backends.direct.kernels import Keeper, Kernel, Kernels, Pattern
 from backends.direct.schemes import Scheme
 from backends.reductions.form import Kind
 from ocp.evaluation import Array, Indices
@@ -95,7 +95,7 @@ class Layout:
         return self.with_variables(np.hstack([self.x[[0, -1]], controls]).reshape(1, -1))
 
 
-class Program:
+class Program(Keeper):
     """Minimise cost(z) subject to rows(z) in their cones and lower <= z <= upper."""
 
     def __init__(
@@ -127,10 +127,25 @@ class Program:
         self.rows = self._list_rows()
         self.row_scale = np.ones(len(self.rows.kind))
         self.row_scale[: self.defects] = np.tile(sizes[: kernels.states], len(times) - 1)
-        self.row_scale[self.defects : self.defects + len(layout.end_controls)] = self.scale[layout.end_controls]
+        self.row_scale[self.defects : self.defects + len(layout.end_controls)] = self.scale[
+            layout.end_controls
+        ]
         self.lower, self.upper = self._bounds()
         self.equalities, self.first_cone = np.searchsorted(self.rows.kind, [Kind.NONNEGATIVE, Kind.CONE])
         self.cone_heads = np.flatnonzero(self.rows.head)
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the rows are, so that no linearisation of them can mislead."""
+        return not any(block.kernel.nonlinear[1:].any() for block in self.blocks)
+
+    @property
+    def jacobian_pattern(self) -> sparse.csc_array:
+        return self._jacobian[0]
+
+    def objective(self, cost: float) -> float:
+        """The user's objective, from the scaled cost."""
+        return self.kernels.form.model.sense * self.cost_scale * cost
 
     def values(self, z: Array) -> tuple[float, Array]:
         """The cost and the rows."""
@@ -139,7 +154,9 @@ class Program:
         return both[0], both[1:]
 
     def kernel_outputs(self, z: Array) -> Array:
-        return np.concatenate([one.kernel.values.over(*self.arguments(one, z))[0].ravel() for one in self.blocks])
+        return np.concatenate(
+            [one.kernel.values.over(*self.arguments(one, z))[0].ravel() for one in self.blocks]
+        )
 
     def kernel_slopes(self, z: Array) -> list[list[Array]]:
         """For each block, its outputs and the nonzeros of their Jacobians in the unscaled unknowns."""
@@ -149,7 +166,9 @@ class Program:
         return block.count, (z * self.scale)[block.unknowns], block.data, self.parameters
 
     def linearise(self, z: Array) -> Linearisation:
-        outputs, slopes = (np.concatenate([one.ravel() for one in part]) for part in zip(*self.kernel_slopes(z), strict=True))
+        outputs, slopes = (
+            np.concatenate([one.ravel() for one in part]) for part in zip(*self.kernel_slopes(z), strict=True)
+        )
         linear, mixing = self._matrices
         both = linear @ z + mixing @ outputs
         shape, constant, assembly = self._jacobian
@@ -187,7 +206,9 @@ class Program:
     def _list_rows(self) -> Rows:
         kernels, scheme = self.kernels, self.scheme
         plain = self.defects + len(kernels.end_controls)
-        times = np.append(np.repeat(scheme.defect_times, kernels.states), [np.nan] * len(kernels.end_controls))
+        times = np.append(
+            np.repeat(scheme.defect_times, kernels.states), [np.nan] * len(kernels.end_controls)
+        )
         none, ones = np.zeros(plain, dtype=np.intp), np.ones(plain)
         parts = [Rows(none, none - 1, none, times, ones, ones > 0, ones < 0)]
         when = scheme.nodes[scheme.points], scheme.nodes[self._between], np.full(1, np.nan)
@@ -213,7 +234,9 @@ class Program:
     def _bounds(self) -> tuple[Array, Array]:
         kernels, layout, nodes = self.kernels, self.layout, self.scheme.nodes
         sides = []
-        for values, free in zip(kernels.bounds.over(len(nodes), nodes, self.parameters), (-np.inf, np.inf), strict=True):
+        for values, free in zip(
+            kernels.bounds.over(len(nodes), nodes, self.parameters), (-np.inf, np.inf), strict=True
+        ):
             x, u, v = np.split(values, [kernels.states, kernels.states + kernels.controls], axis=1)
             # A bound on a state that is fixed would leave an interior-point method no interior.
             x[[0, -1]] = np.where(kernels.fixed, free, x[[0, -1]])
@@ -242,7 +265,11 @@ class Program:
         mixing = [
             (np.array(0), point.outputs[:, 0], scheme.weights),
             (np.array(0), ends.outputs[:, 0], np.ones(1)),
-            (defect_rows(quadrature), point.outputs[quadrature.col][:, 1 + states], -quadrature.data[:, None]),
+            (
+                defect_rows(quadrature),
+                point.outputs[quadrature.col][:, 1 + states],
+                -quadrature.data[:, None],
+            ),
             (1 + listed, self.rows.output[listed], np.ones(1)),
         ]
         factors = 1 / np.append(self.cost_scale, self.row_scale)
@@ -258,15 +285,24 @@ class Program:
         linear, mixing = self._matrices[0].tocoo(), self._matrices[1].tocsc()
         size, height = self.layout.size, len(self.row_scale)
         outputs = np.concatenate([one.outputs[:, one.kernel.jacobian.rows].ravel() for one in self.blocks])
-        columns = np.concatenate([one.unknowns[:, one.kernel.jacobian.columns].ravel() for one in self.blocks])
+        columns = np.concatenate(
+            [one.unknowns[:, one.kernel.jacobian.columns].ravel() for one in self.blocks]
+        )
         terms = mixing[:, outputs].tocoo()
-        row, column = np.concatenate([linear.row, terms.row]), np.concatenate([linear.col, columns[terms.col]])
+        row, column = (
+            np.concatenate([linear.row, terms.row]),
+            np.concatenate([linear.col, columns[terms.col]]),
+        )
         shape, places = compressed(Pattern(row[row > 0] - 1, column[row > 0]), (height, size))
         targets = column.copy()
         targets[row > 0] = size + places
         constant = np.bincount(targets[: linear.nnz], linear.data, size + shape.nnz)
         weights = terms.data * self.scale[columns[terms.col]]
-        return shape, constant, sparse.csr_array((weights, (targets[linear.nnz :], terms.col)), (len(constant), len(outputs)))
+        return (
+            shape,
+            constant,
+            sparse.csr_array((weights, (targets[linear.nnz :], terms.col)), (len(constant), len(outputs))),
+        )
 
 
 def compressed(entries: Pattern, shape: tuple[int, int]) -> tuple[sparse.csc_array, Indices]:
@@ -279,4 +315,6 @@ def compressed(entries: Pattern, shape: tuple[int, int]) -> tuple[sparse.csc_arr
 def _matrix(parts: list[tuple[Indices, Indices, Array]], by_row: Array, by_column: Array) -> sparse.csr_array:
     flat = [[field.ravel() for field in np.broadcast_arrays(*part)] for part in parts]
     rows, columns, values = map(np.concatenate, zip(*flat, strict=True))
-    return sparse.csr_array((values * by_row[rows] * by_column[columns], (rows, columns)), (len(by_row), len(by_column)))
+    return sparse.csr_array(
+        (values * by_row[rows] * by_column[columns], (rows, columns)), (len(by_row), len(by_column))
+    )

@@ -64,7 +64,9 @@ class Gauss:
     @property
     def quadrature(self) -> sparse.coo_array:
         count = len(self.points)
-        return sparse.coo_array((self.weights, (self.points - 1, np.arange(count))), (len(self.nodes) - 1, count))
+        return sparse.coo_array(
+            (self.weights, (self.points - 1, np.arange(count))), (len(self.nodes) - 1, count)
+        )
 
     @property
     def end_controls(self) -> Array:

@@ -90,7 +90,9 @@ def _completed_square(form: Form, value: ca.SX, y: ca.SX) -> tuple[ca.SX, ca.SX,
     roots, assumptions = [], []
     for index in range(y.numel()):
         pivot, column, floor = matrix[index, index], matrix[:, index], _ROUND_OFF * diagonal[index]
-        negligible = ca.logic_and(ca.fabs(pivot) <= floor, ca.norm_inf(column) <= _ROUND_OFF * ca.mmax(diagonal))
+        negligible = ca.logic_and(
+            ca.fabs(pivot) <= floor, ca.norm_inf(column) <= _ROUND_OFF * ca.mmax(diagonal)
+        )
         if at_parameters(form, pivot > floor):
             shift = linear[index] / (2 * pivot)
             roots.append(ca.sqrt(pivot) * (ca.dot(column, y) / pivot - shift))

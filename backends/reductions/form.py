@@ -213,4 +213,6 @@ def standard_form(model: Model) -> Form:
 
 
 def _rows(constraints: Iterable[Constraint]) -> list[Row]:
-    return [Row(one.name, Kind.ZERO if one.equality else Kind.NONNEGATIVE, -one.residual) for one in constraints]
+    return [
+        Row(one.name, Kind.ZERO if one.equality else Kind.NONNEGATIVE, -one.residual) for one in constraints
+    ]

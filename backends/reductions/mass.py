@@ -33,7 +33,11 @@ def _forces_on(form: Form, index: int) -> ca.SX | None:
         return None
     slope = ca.jacobian(others, forces)
     affected = stack([form.dynamics, *(row.value for row in form.path if depends(row.value, forces))])
-    if not depends(slope, m) or not has_affine_graph(affected, forces) or depends(ca.jacobian(rate, forces), m):
+    if (
+        not depends(slope, m)
+        or not has_affine_graph(affected, forces)
+        or depends(ca.jacobian(rate, forces), m)
+    ):
         return None
     return forces if identical(form, m * slope.nz[:], ca.substitute(slope, m, 1).nz[:]) else None
 

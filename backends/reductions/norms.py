@@ -83,7 +83,9 @@ def _split(form: Form, controls: ca.SX, group: tuple[int, ...]) -> Form:
     rows += [Row("", Kind.NONNEGATIVE, side) for side in (plus, minus)]
     form = replace(form, path=tuple(rows))
     form = form.exchanged(u, sides, plus - minus, ca.fmax(stack([u, -u]), 0))
-    return form.noting(f"{u} was split into its positive and negative parts, whose sum is |{u}|", relaxed=True)
+    return form.noting(
+        f"{u} was split into its positive and negative parts, whose sum is |{u}|", relaxed=True
+    )
 
 
 def add_epigraphs(form: Form) -> Form:

@@ -36,8 +36,12 @@ def limits(rows: Iterable[Row], unknowns: ca.SX) -> Limits:
         (index,) = held
         offset, slope = affine_parts(row.value, symbols[index])
         root, equality = -offset / slope, row.kind is Kind.ZERO
-        found.lower[index] = _tighter(found.lower[index], root, slope != 0 if equality else slope > 0, ca.fmax)
-        found.upper[index] = _tighter(found.upper[index], root, slope != 0 if equality else slope < 0, ca.fmin)
+        found.lower[index] = _tighter(
+            found.lower[index], root, slope != 0 if equality else slope > 0, ca.fmax
+        )
+        found.upper[index] = _tighter(
+            found.upper[index], root, slope != 0 if equality else slope < 0, ca.fmin
+        )
         found.rows.setdefault(index, []).append(row)
     return found
 

@@ -41,9 +41,13 @@ def _call(plugin: str, problem: ConicProblem, tolerance: float, **cones: ca.DM) 
     matrices = {"h": _as_dm(problem.h + sparse.triu(problem.h, 1).T), "a": _as_dm(problem.a), **cones}
     patterns = {name: matrix.sparsity() for name, matrix in matrices.items()}
     solver = ca.conic("subproblem", plugin, patterns, _options(plugin, tolerance))
-    result = solver(g=problem.g, lba=problem.lba, uba=problem.uba, lbx=problem.lbx, ubx=problem.ubx, **matrices)
+    result = solver(
+        g=problem.g, lba=problem.lba, uba=problem.uba, lbx=problem.lbx, ubx=problem.ubx, **matrices
+    )
     stats = solver.stats()
-    verdict = Verdict.SOLVED if stats["success"] else _VERDICTS.get(stats["unified_return_status"], Verdict.FAILED)
+    verdict = (
+        Verdict.SOLVED if stats["success"] else _VERDICTS.get(stats["unified_return_status"], Verdict.FAILED)
+    )
     return ConicAnswer(verdict, *(result[name].full().ravel() for name in ("x", "lam_a", "lam_x")))
 
 
@@ -62,7 +66,9 @@ class Polyhedral:
         lifted = ConicProblem(
             h=sparse.block_diag([problem.h, sparse.csc_array((extra, extra))], format="csc"),
             g=np.pad(problem.g, (0, extra)),
-            a=sparse.block_array([[a[:linear], sparse.csr_array((linear, extra))], [own @ a[linear:], added]]),
+            a=sparse.block_array(
+                [[a[:linear], sparse.csr_array((linear, extra))], [own @ a[linear:], added]]
+            ),
             lba=np.concatenate([problem.lba[:linear], own @ problem.lba[linear:]]),
             uba=np.pad(problem.uba[:linear], (0, facets), constant_values=np.inf),
             lbx=np.pad(problem.lbx, (0, extra), constant_values=-np.inf),
@@ -71,7 +77,9 @@ class Polyhedral:
         )
         verdict, x, lam_a, lam_x = _call(self.plugin, lifted, tolerance)
         size = len(problem.g)
-        return ConicAnswer(verdict, x[:size], np.concatenate([lam_a[:linear], own.T @ lam_a[linear:]]), lam_x[:size])
+        return ConicAnswer(
+            verdict, x[:size], np.concatenate([lam_a[:linear], own.T @ lam_a[linear:]]), lam_x[:size]
+        )
 
 
 class TrueCones:
@@ -104,5 +112,10 @@ def _arrows(sizes: np.ndarray, slopes: sparse.csr_array, offsets: Array) -> dict
     columns = np.concatenate([diagonal, last[tails], tails - 1])
     sources = np.concatenate([heads, tails, tails])
     picked = slopes[sources].tocoo()
-    q = sparse.coo_array((picked.data, ((columns * order + rows)[picked.row], picked.col)), (order**2, slopes.shape[1]))
-    return {"q": _as_dm(q), "p": _as_dm(sparse.coo_array((offsets[sources], (rows, columns)), (order, order)))}
+    q = sparse.coo_array(
+        (picked.data, ((columns * order + rows)[picked.row], picked.col)), (order**2, slopes.shape[1])
+    )
+    return {
+        "q": _as_dm(q),
+        "p": _as_dm(sparse.coo_array((offsets[sources], (rows, columns)), (order, order))),
+    }

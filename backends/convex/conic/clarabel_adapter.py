@@ -55,7 +55,11 @@ class Clarabel:
                 self._solver = clarabel.DefaultSolver(problem.h, problem.g, a, b, cones, settings)
             else:
                 self._solver.update(
-                    P=problem.h.data.tolist(), q=problem.g.tolist(), A=values.tolist(), b=b.tolist(), settings=settings
+                    P=problem.h.data.tolist(),
+                    q=problem.g.tolist(),
+                    A=values.tolist(),
+                    b=b.tolist(),
+                    settings=settings,
                 )
             result = self._solver.solve()
             verdict = _VERDICTS.get(str(result.status), Verdict.FAILED)
@@ -83,7 +87,9 @@ def _stack(problem: ConicProblem, lower: Array, upper: Array) -> _Stacking:
     in_cone[problem.linear_rows : height] = True
     equal = (lower == upper) & ~in_cone
     ranged = ~equal & ~in_cone
-    groups = [np.flatnonzero(one) for one in (equal, ranged & (upper < np.inf), ranged & (lower > -np.inf), in_cone)]
+    groups = [
+        np.flatnonzero(one) for one in (equal, ranged & (upper < np.inf), ranged & (lower > -np.inf), in_cone)
+    ]
     picks = np.concatenate(groups)
     signs = np.repeat([1.0, 1.0, -1.0, -1.0], [len(group) for group in groups])
     cones = [clarabel.ZeroConeT(len(groups[0])), clarabel.NonnegativeConeT(len(groups[1]) + len(groups[2]))]

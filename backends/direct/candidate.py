@@ -1,0 +1,187 @@
+"""One start on its way through the meshes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from backends.direct.faults import blame
+from backends.direct.iterate import Iterate, Transfer
+from backends.direct.meshing import Answer, Mesh, Meshing
+from backends.direct.optimiser import Optimiser, Outcome, Task
+from backends.direct.program import Program
+from backends.direct.refinement import subdivided
+from backends.direct.starts import perturbed
+from backends.monitor import Monitor
+from ocp import Model, Options, Status, Trajectory
+from ocp.evaluation import Array
+from ocp.verification import tolerance_for, verify
+
+MOST_MESHES = 30
+_ROUGH = 1e-4  # the accuracy asked on a mesh that will not be the last
+_FINEST = 1e-10
+_FIRST_DOUBT = 1e-2  # of the cost's size: how much refinement may still gain after the first mesh
+_FLIGHTS = 4
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the candidates of one solve share."""
+
+    model: Model
+    options: Options
+    monitor: Monitor
+    optimiser: Optimiser
+    meshing: Meshing
+    transfer: Transfer
+    flown: bool = True
+    """Whether an answer must pass its flight."""
+    most_meshes: int = MOST_MESHES
+
+
+@dataclass(eq=False)
+class Candidate:
+    context: Context
+    name: str
+    iterate: Iterate
+    mesh: Mesh
+    warm: bool = False
+    status: Status | None = None
+    """None while there is more to do."""
+    message: str = ""
+    cost: float = math.inf
+    cost_size: float = 1.0
+    doubt: float = math.inf
+    """How much lower the cost may yet turn out."""
+    infeasibility: float = math.inf
+    slack: float = 0.0
+    meshes: list[dict[str, float]] = field(default_factory=list)
+    trajectory: Trajectory | None = None
+    sizes: Array | None = None
+    _memory: Any = None
+    _tightening: float = 1.0
+    _flights: int = 0
+    _shaken: bool = False
+
+    @property
+    def hope(self) -> float:
+        return self.cost - self.doubt if self.meshes else -math.inf
+
+    def advance(
+        self, program: Program | None = None, apart: Array | None = None, rivals: list[Array] | None = None
+    ) -> Array:
+        """Solve on the current mesh and choose the next. Returns the scaled states."""
+        context, mesh, transfer = self.context, self.mesh, self.context.transfer
+        context.monitor.stage = f"{self.name}, mesh {len(self.meshes) + 1}"
+        with context.monitor.timing("assembly"):
+            unknowns = transfer.unknowns(self.iterate, mesh.scheme)
+            program = program or transfer.program(
+                mesh.scheme, mesh.beside_switches, [unknowns], self.sizes, self.warm
+            )
+            start = transfer.point(self.iterate, program, unknowns)
+        tight = max(context.options.tolerance * self._tightening / 10, _FINEST)
+        accuracy = max(tight, _ROUGH / (10 if self.warm else 1)) if mesh.rough else tight
+        task = Task(program, start, accuracy, self.warm, apart, rivals or [], self._memory)
+        outcome = context.optimiser.optimise(task, context.monitor)
+        with context.monitor.timing("refinement"):
+            if outcome.status is Status.CONVERGED:
+                self._take(program, outcome)
+                self._review(accuracy > tight)
+            else:
+                self._fail(program, outcome)
+        return outcome.point.z[program.layout.x]
+
+    def shake(self, seed: int) -> None:
+        """Begin again on the current mesh, from a little aside."""
+        iterate, controls = self.iterate, self.context.model.controls.size
+        x, u, _ = iterate.at(self.mesh.scheme.nodes)
+        sizes = np.abs(np.c_[x, u]).max(axis=0)
+        if self.sizes is not None:
+            sizes = np.where(sizes > 1e-3 * self.sizes[: len(sizes)], sizes, self.sizes[: len(sizes)])
+        self.iterate = perturbed(iterate, sizes[: x.shape[1] + controls], seed)
+        self.status, self.message, self._memory, self._shaken = None, "", None, True
+
+    def _take(self, program: Program, outcome: Outcome) -> None:
+        transfer, z = self.context.transfer, outcome.point.z
+        scaled, rows = program.values(z)
+        cost, self.infeasibility = scaled * program.cost_scale, float(program.violations(rows).max())
+        self.cost_size = float(np.clip(abs(cost), 1e-2 * program.cost_scale, program.cost_scale))
+        self.doubt = abs(cost - self.cost) if self.meshes else _FIRST_DOUBT * self.cost_size
+        self.cost, self.sizes, self.warm, self._memory = cost, program.sizes, True, outcome.memory
+        self.iterate, self.trajectory = transfer.iterate(program, outcome.point), None
+        self.slack = transfer.slack(program, z)
+
+    def _fail(self, program: Program, outcome: Outcome) -> None:
+        context, self.status, self.message = self.context, outcome.status, outcome.message
+        if self.meshes and self.status in (Status.INFEASIBLE, Status.STALLED) and not self._shaken:
+            self.shake(seed=0)
+            return
+        # An answer on the mesh before is better than a half-finished one on this.
+        if not self.meshes or self.status is Status.INFEASIBLE:
+            self._take(program, outcome)
+        if self.status is Status.INFEASIBLE:
+            self.message = blame(
+                context.model, program, outcome.point, self.iterate.trajectory(context.model)
+            )
+
+    def _review(self, loose: bool) -> None:
+        context, options = self.context, self.context.options
+        answer = Answer(self.iterate, self._state_sizes(), self.cost_size)
+        arguments = context.model, context.transfer.reduced, self.mesh, answer
+        error, following = context.meshing.review(*arguments, options.tolerance * self._tightening)
+        self.meshes.append({"nodes": len(self.mesh.scheme.nodes), "error": error, "slack": self.slack})
+        if self._stays_slack():
+            self.status = Status.SLACK_RELAXATION
+            return
+        if following is None and loose:
+            following = replace(self.mesh, rough=False)
+        elif following is None and (excess := self._flight_excess()) > 1:
+            # The dynamics amplify what each interval misses, so each must miss less.
+            self._tightening *= min(error / (options.tolerance * self._tightening), 1) / min(2 * excess, 100)
+            following = context.meshing.review(*arguments, options.tolerance * self._tightening).next
+            following = following or self._halved()
+        if following is None:
+            tight = self.slack <= tolerance_for(options)
+            self.status, self.doubt = Status.CONVERGED if tight else Status.SLACK_RELAXATION, 0.0
+        elif len(following.scheme.nodes) > options.max_nodes or len(self.meshes) >= context.most_meshes:
+            limit = (
+                f"max_nodes = {options.max_nodes}"
+                if len(self.meshes) < context.most_meshes
+                else f"{len(self.meshes)} meshes"
+            )
+            self.status = Status.NODE_LIMIT
+            self.message = (
+                f"Refinement stopped at its limit of {limit}, on {self.meshes[-1]['nodes']} nodes, with an "
+                f"estimated error of {error:.2g}. Loosen tolerance or raise max_nodes; this is the best answer so far."
+            )
+        else:
+            self.mesh = following
+
+    def _state_sizes(self) -> Array:
+        assert self.sizes is not None
+        kernels = self.context.transfer.kernels
+        seen = np.abs(self.iterate.states.values).max(axis=(0, 1))
+        return np.maximum(seen, np.where(kernels.logarithmic, 0, 0.1 * self.sizes[: kernels.states]))
+
+    def _stays_slack(self) -> bool:
+        """A lossless relaxation may be slack at a few points; that shrinks with the mesh, and a gap does not."""
+        slacks = [one["slack"] for one in self.meshes[-3:]]
+        return len(slacks) == 3 and min(slacks) > max(tolerance_for(self.context.options), 0.7 * max(slacks))
+
+    def _flight_excess(self) -> float:
+        """The flight's error over what is allowed; 0 where there is nothing to be done about it."""
+        context = self.context
+        if not (context.flown and context.options.refine) or self._flights == _FLIGHTS:
+            return 0.0
+        self._flights += 1
+        self.trajectory = self.iterate.trajectory(context.model)
+        with context.monitor.timing("verification"):
+            flight = verify(context.model, self.trajectory)
+        return max(flight.terminal_error, flight.path_violation) / tolerance_for(context.options)
+
+    def _halved(self) -> Mesh:
+        scheme = self.mesh.scheme
+        return Mesh(replace(scheme, breaks=subdivided(scheme.breaks, np.full(scheme.intervals, 2))))

@@ -1,0 +1,205 @@
+"""The race between starts: the most hopeful one is refined, until none could still beat the best answer."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from backends.direct.candidate import Candidate, Context
+from backends.direct.faults import contradiction
+from backends.direct.iterate import Iterate, Transfer
+from backends.direct.meshing import Mesh, Meshing
+from backends.direct.optimiser import Optimiser
+from backends.direct.reduced import reduce
+from backends.direct.starts import from_solution, from_start
+from backends.monitor import Monitor
+from backends.reductions import EXACT
+from ocp import Model, ModelError, Options, Solution, Status
+
+_SAME = 5e-3  # relative distance between the states of two starts that have found one optimum
+_RETRIED = (Status.INFEASIBLE, Status.STALLED)
+_EXACT_MESHES = 8
+
+
+class Search:
+    def __init__(
+        self,
+        model: Model,
+        options: Options,
+        monitor: Monitor,
+        optimiser: Optimiser,
+        meshing: Meshing,
+        persistent: bool = True,
+    ) -> None:
+        """If `persistent`, a search in which every start fails tries again in other ways."""
+        with monitor.timing("build"), np.errstate(all="ignore"):
+            transfer = Transfer(reduce(model, optimiser.chain), model.values)
+        self._context = Context(model, options, monitor, optimiser, meshing, transfer)
+        self._persistent = persistent
+
+    def best(self, guess: Solution | None) -> Solution:
+        return self._solution(self._run(guess, margin=-1)[0])
+
+    def near_best(self, guess: Solution | None) -> list[Solution]:
+        """The distinct optima that the tolerance cannot tell from the best, best first; none is flown."""
+        self._context = replace(self._context, flown=False)
+        best, *others = self._run(guess, margin=3)
+        ceiling = best.cost + 3 * self._context.options.tolerance * best.cost_size
+        rivals = [one for one in others if one.status is Status.CONVERGED and one.cost <= ceiling]
+        return [self._solution(one) for one in (best, *rivals)]
+
+    def _run(self, guess: Solution | None, margin: float) -> list[Candidate]:
+        """Every candidate, best first. Those within `margin` tolerances of the best are finished."""
+        context, monitor = self._context, self._context.monitor
+        field: list[Candidate] = []
+        with np.errstate(all="ignore"):
+            if (message := contradiction(context.model)) is not None:
+                starts, mesh = self._starts()
+                return [Candidate(context, *starts[0], mesh, status=Status.INFEASIBLE, message=message)]
+            if guess is not None:
+                field = self._race(self._from_guess(guess), margin)
+            if not field or (self._persistent and field[0].status in _RETRIED and not monitor.limit):
+                field = _ranked(field + self._race(self._from_starts(), margin))
+            for attempt in (self._on_a_finer_mesh, self._from_aside):
+                if self._persistent and field[0].status in _RETRIED and not monitor.limit:
+                    field = _ranked(self._race([attempt(field[0])], margin) + field)
+            if self._persistent and field[0].status is Status.SLACK_RELAXATION and not monitor.limit:
+                exact = self._race([self._without_relaxing(field[0])], margin)
+                field = exact + field if exact[0].status is Status.CONVERGED else field
+        if monitor.limit and field[0].status is not Status.CONVERGED:
+            field[0].status, field[0].message = monitor.limit, ""
+        return field
+
+    def _race(self, field: list[Candidate], margin: float) -> list[Candidate]:
+        context = self._context
+        while not context.monitor.limit:
+            finished = [one for one in field if one.status in (Status.CONVERGED, Status.NODE_LIMIT)]
+            allowance = margin * context.options.tolerance
+            ceiling = min((one.cost + allowance * one.cost_size for one in finished), default=math.inf)
+            running = [one for one in field if one.status is None and one.hope <= ceiling]
+            if not running:
+                break
+            leader = min(running, key=lambda one: one.hope)
+            leader.advance()
+            field = _distinct(field, leader)
+        return _ranked(field)
+
+    def _starts(self) -> tuple[list[tuple[str, Iterate]], Mesh]:
+        """Those at which the problem is defined, and the first mesh."""
+        model, reduced = self._context.model, self._context.transfer.reduced
+        starts, errors, mesh = [], [], None
+        for start in model.starts:
+            try:
+                if mesh is None:
+                    sketch = from_start(model, reduced, start, np.linspace(0, 1, 17))
+                    mesh = self._context.meshing.first(model, reduced, sketch)
+                starts.append((start.name, from_start(model, reduced, start, mesh.scheme.breaks)))
+            except ModelError as error:
+                errors.append(error)
+        if mesh is None or not starts:
+            raise errors[0]
+        return starts, mesh
+
+    def _from_starts(self) -> list[Candidate]:
+        """Every start, solved on the first mesh. They share its program, and so the solver's set-up."""
+        context, transfer = self._context, self._context.transfer
+        with context.monitor.timing("assembly"):
+            starts, mesh = self._starts()
+            unknowns = [transfer.unknowns(iterate, mesh.scheme) for _, iterate in starts]
+            program = transfer.program(mesh.scheme, None, unknowns, None, warm=False)
+            finals = np.array([(one / program.scale)[program.layout.x[-1]] for one in unknowns])
+        apart = np.ptp(finals, axis=0) if len(starts) > 1 else None
+        field: list[Candidate] = []
+        reached = []
+        for name, iterate in starts:
+            if field and context.monitor.limit:
+                break
+            candidate = Candidate(context, name, iterate, mesh)
+            states = candidate.advance(program, apart, reached)
+            reached = [*reached, states] if candidate.meshes else reached
+            field = _distinct([*field, candidate], candidate)
+        return field
+
+    def _from_guess(self, guess: Solution) -> list[Candidate]:
+        context, reduced = self._context, self._context.transfer.reduced
+        iterate = from_solution(context.model, reduced, guess)
+        mesh = context.meshing.resumed(context.model, reduced, iterate)
+        return [Candidate(context, "the guess", iterate, mesh, warm=bool(iterate.costates.values.any()))]
+
+    def _on_a_finer_mesh(self, failed: Candidate) -> Candidate:
+        """A coarse mesh can be infeasible where the problem is not; this also rescales."""
+        context = self._context
+        iterate = replace(
+            failed.iterate,
+            costates=replace(failed.iterate.costates, values=0 * failed.iterate.costates.values),
+        )
+        mesh = context.meshing.first(context.model, context.transfer.reduced, iterate, finer=3)
+        return Candidate(context, f"{failed.name}, again", iterate, mesh)
+
+    def _from_aside(self, failed: Candidate) -> Candidate:
+        starts, mesh = self._starts()
+        candidate = Candidate(self._context, "a perturbed start", starts[0][1], mesh, sizes=failed.sizes)
+        candidate.shake(seed=1)
+        candidate.sizes = None
+        return candidate
+
+    def _without_relaxing(self, slack: Candidate) -> Candidate:
+        """The original nonconvex constraints, linearised about the relaxed answer."""
+        context = self._context
+        transfer = Transfer(reduce(context.model, context.optimiser.chain, EXACT), context.model.values)
+        context = replace(context, transfer=transfer, most_meshes=_EXACT_MESHES)
+        mesh = context.meshing.first(context.model, transfer.reduced, slack.iterate)
+        candidate = Candidate(context, "without the relaxation", slack.iterate, mesh, sizes=slack.sizes)
+        candidate.shake(seed=2)
+        candidate.sizes = None
+        return candidate
+
+    def _solution(self, candidate: Candidate) -> Solution:
+        model, monitor = self._context.model, self._context.monitor
+        details = {
+            "start": candidate.name,
+            "meshes": candidate.meshes,
+            "tightness": candidate.slack,
+            "seconds": dict(monitor.spent),
+        }
+        trajectory = candidate.trajectory or candidate.iterate.trajectory(model)
+        status = candidate.status or Status.STALLED
+        return Solution(
+            model, trajectory, status, candidate.message, history=tuple(monitor.history), details=details
+        )
+
+
+def _ranked(field: list[Candidate]) -> list[Candidate]:
+    """Answers by cost, then those on their way to being one, then failures by how nearly feasible they are."""
+
+    def rank(one: Candidate) -> tuple[int, float]:
+        if one.status is Status.CONVERGED:
+            return 0, one.cost
+        if one.meshes and one.status is not Status.INFEASIBLE:
+            return 1, one.cost
+        return 2, -1.0 if one.status is Status.UNBOUNDED else float(
+            np.nan_to_num(one.infeasibility, nan=np.inf)
+        )
+
+    return sorted(field, key=rank)
+
+
+def _distinct(field: list[Candidate], moved: Candidate) -> list[Candidate]:
+    """Without `moved`, if another that is at least as far on has come to the same place."""
+    if len(field) == 1 or not moved.meshes:
+        return field
+    times = np.linspace(0, 1, 33)
+    states = moved.iterate.states(times)
+    assert moved.sizes is not None
+    reach = _SAME * np.maximum(np.abs(states).max(axis=0), 4 * moved.sizes[: states.shape[1]])
+    for other in field:
+        ahead = (
+            other is not moved
+            and len(other.meshes) >= len(moved.meshes)
+            and other.status in (None, Status.CONVERGED)
+        )
+        if ahead and (np.abs(other.iterate.states(times) - states) <= reach).all():
+            return [one for one in field if one is not moved]
+    return field

@@ -1,0 +1,116 @@
+"""How wrong an iterate is between its nodes, interval by interval."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+
+import numpy as np
+
+from backends.direct.iterate import Iterate
+from backends.direct.reduced import Reduced
+from backends.direct.schemes import Gauss
+from ocp import Model
+from ocp.evaluation import Array
+from ocp.measures import Measures
+from ocp.symbolic import depends
+from ocp.trajectory import gauss_points, lagrange_basis, times_across
+
+_EXTRA_SAMPLES = 4
+_INSIDE = (
+    20  # errors that are gone by the interval's end, and brief ones of a control, may be this much larger
+)
+
+
+class Survey:
+    """Each error is relative: to the states' `sizes`, or to `cost_size`."""
+
+    def __init__(
+        self, model: Model, reduced: Reduced, iterate: Iterate, scheme: Gauss, sizes: Array, cost_size: float
+    ) -> None:
+        self._model, self._reduced, self._iterate = model, reduced, iterate
+        self._sizes, self._cost_size = sizes, cost_size
+        self._widths = np.diff(iterate.breaks)
+        self._own, self._own_weights = gauss_points(scheme.degree)
+        self._dense, self._weights = gauss_points(scheme.degree + _EXTRA_SAMPLES)
+        self._rates, self._running, self._levels, self._switching = self._probe(self._dense)
+        _, self._own_running, self.levels, self.switching = self._probe(self._own)
+
+    def of_states(self) -> Array:
+        """The reported states against the integral of their rates under the reported control."""
+        positions = np.append(self._dense, 1)
+        x = self._iterate.states.across(np.append(0, positions))
+        misses = np.abs(
+            x[:, 1:] - x[:, :1] - self._widths[:, None, None] * (_integration(len(self._dense)) @ self._rates)
+        )
+        costates = np.abs(self._iterate.costates.values).max(axis=1)
+        priced = (misses[:, -1] * costates).sum(axis=1) / self._cost_size
+        misses /= self._sizes
+        return np.max([misses[:, -1].max(axis=1), misses.max(axis=(1, 2)) / _INSIDE, priced], axis=0)
+
+    def of_quadrature(self) -> Array:
+        change = self._running[..., 0] @ self._weights - self._own_running[..., 0] @ self._own_weights
+        return np.abs(change) * self._widths / self._cost_size
+
+    def of_switching(self) -> Array:
+        """What bang-bang controls lose against the minimum principle, beyond what the points see."""
+
+        def loss(levels: Array, switching: Array, weights: Array) -> Array:
+            return (switching * levels.clip(0, 1) - np.minimum(switching, 0)).sum(axis=2) @ weights
+
+        dense = loss(self._levels, self._switching, self._weights)
+        seen = loss(self.levels, self.switching, self._own_weights)
+        return (dense - seen).clip(0) * self._widths / self._cost_size
+
+    def of_continuity(self, may_jump: Array) -> Array:
+        """What a smooth control's jump at a break says it loses in the Hamiltonian."""
+        iterate = self._iterate
+        x, u, costates = iterate.across(np.array([0.0, 1.0]))
+        before, after = u[:-1, 1], u[1:, 0]
+        times, x, costates = iterate.breaks[1:-1] + 1e-12, x[1:, 0], costates[1:, 0]
+        loss = np.zeros(len(times))
+        for controls, weight in ((before, 1), (after, 1), ((before + after) / 2, -2)):
+            arguments = times, x, controls, costates, iterate.variables, self._model.values
+            rates, running, _, _ = self._reduced.probe.over(len(times), *arguments)
+            loss += weight * (running[:, 0] + (costates * rates).sum(axis=1))
+        loss = np.pad(np.where(may_jump[1:-1], 0, loss.clip(0)), 1)
+        return np.maximum(loss[:-1], loss[1:]) * self._widths / self._cost_size
+
+    def of_constraints(self) -> Array:
+        model = self._model
+        on_controls = model.built(_on_controls)
+        if not len(on_controls):
+            return np.zeros_like(self._widths)
+        _, violations, _ = Measures(model, self._iterate.trajectory(model)).path_violations()
+        return (violations / np.where(on_controls, _INSIDE, 1)).max(axis=1)
+
+    @cached_property
+    def rate_ranges(self) -> Array:
+        """How far the rates vary about each interval: the error that each unit of a switch's delay makes."""
+        low, high = (
+            np.pad(one, ((1, 1), (0, 0)), "edge")
+            for one in (self._rates.min(axis=1), self._rates.max(axis=1))
+        )
+        spread = np.max([high[:-2], high[1:-1], high[2:]], axis=0) - np.min(
+            [low[:-2], low[1:-1], low[2:]], axis=0
+        )
+        costates = np.abs(self._iterate.costates.values).max(axis=1)
+        return (spread * np.maximum(1 / self._sizes, costates / self._cost_size)).sum(axis=1)
+
+    def _probe(self, positions: Array) -> list[Array]:
+        iterate, times = self._iterate, times_across(self._iterate.breaks, positions)
+        arguments = times, *iterate.across(positions), iterate.variables, self._model.values
+        return [
+            one.reshape(*times.shape, one.shape[1])
+            for one in self._reduced.probe.over(times.size, *arguments)
+        ]
+
+
+@cache
+def _integration(count: int) -> Array:
+    """From values at Gauss points to their polynomial's integral up to each of them, and up to 1."""
+    points, weights = gauss_points(count)
+    return np.array([end * weights @ lagrange_basis(points, end * points) for end in (*points, 1)])
+
+
+def _on_controls(model: Model) -> np.ndarray:
+    return np.array([depends(row.residual, model.u) for row in model.path_rows()], dtype=bool)

@@ -1,0 +1,155 @@
+"""A program as CasADi functions. Its derivatives are assembled already, so no graph of the mesh is built."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from backends.direct.kernels import Pattern
+from backends.direct.program import Linearisation, Program, compressed
+from backends.monitor import Monitor
+from ocp.evaluation import Array
+
+
+class Oracle:
+    """The functions that `casadi.nlpsol` calls, and what happened while it did."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self.monitor: Monitor
+        self.error: BaseException | None = None
+        """Raised inside a callback, where CasADi would swallow it."""
+        self.on_iteration: Callable[[Array, float, Array], bool]
+        self._values: tuple[bytes, tuple[float, Array]] | None = None
+        self._slopes: tuple[bytes, Linearisation] | None = None
+
+        size, height = program.layout.size, len(program.row_scale)
+        hessian, self._places = _hessian_pattern(program)
+        self._entries = hessian.nnz
+        x, g, one, none = (ca.Sparsity.dense(rows, 1) for rows in (size, height, 1, 0))
+        jacobian = _sparsity(program.jacobian_pattern)
+        self.problem = _Function(self, "problem", [x], [one, g], self._evaluate)
+        self.options = {
+            "grad_f": _Function(self, "gradient", [x, none], [one, x], self._gradient),
+            "jac_g": _Function(self, "jacobian", [x, none], [g, jacobian], self._jacobian),
+            "hess_lag": _Function(self, "hessian", [x, none, one, g], [_sparsity(hessian)], self._hessian),
+            "iteration_callback": _Function(
+                self, "iteration", [x, one, g, x, g, none], [one], self._iteration
+            ),
+        }
+
+    @contextlib.contextmanager
+    def passing_errors_on(self) -> Iterator[None]:
+        """Ctrl-C, and any error in a callback, stop IPOPT at its next iteration and are raised afterwards."""
+        self.error = None
+
+        def interrupt(*_: object) -> None:
+            self.error = KeyboardInterrupt()
+
+        ours = threading.current_thread() is threading.main_thread()
+        ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if ours:
+            signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self.error is not None:
+            raise self.error
+
+    def _evaluate(self, z: Array) -> Sequence[Any]:
+        if self._values is None or self._values[0] != z.tobytes():
+            with self.monitor.timing("derivatives"):
+                self._values = z.tobytes(), self._program.values(z)
+        return self._values[1]
+
+    def _linearise(self, z: Array) -> Linearisation:
+        if self._slopes is None or self._slopes[0] != z.tobytes():
+            with self.monitor.timing("derivatives"):
+                self._slopes = z.tobytes(), self._program.linearise(z)
+        return self._slopes[1]
+
+    def _gradient(self, z: Array, _: Array) -> Sequence[Any]:
+        at = self._linearise(z)
+        return at.cost, at.gradient
+
+    def _jacobian(self, z: Array, _: Array) -> Sequence[Any]:
+        at = self._linearise(z)
+        return at.rows, at.jacobian.data
+
+    def _hessian(self, z: Array, _: Array, cost: Array, multipliers: Array) -> Sequence[Any]:
+        with self.monitor.timing("derivatives"):
+            parts = self._program.curvatures(z, cost[0], -multipliers)
+            return [np.bincount(self._places, np.concatenate([one.ravel() for one in parts]), self._entries)]
+
+    def _iteration(self, z: Array, cost: Array, rows: Array, *_: Array) -> Sequence[Any]:
+        return [self.error is not None or self.on_iteration(z, cost[0], rows)]
+
+
+class _Function(ca.Callback):
+    def __init__(
+        self,
+        oracle: Oracle,
+        name: str,
+        inputs: list[ca.Sparsity],
+        outputs: list[ca.Sparsity],
+        evaluate: Callable[..., Sequence[Any]],
+    ) -> None:
+        ca.Callback.__init__(self)
+        self._oracle, self._inputs, self._outputs, self._evaluate = oracle, inputs, outputs, evaluate
+        self._sizes = [one.nnz() for one in inputs]
+        self.construct(name, {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return self._inputs[index]
+
+    def get_sparsity_out(self, index: int) -> ca.Sparsity:
+        return self._outputs[index]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(
+        self, arguments: Sequence[memoryview | None], results: Sequence[memoryview | None]
+    ) -> int:
+        given = zip(arguments, self._sizes, strict=True)
+        try:
+            values = self._evaluate(
+                *(np.zeros(size) if one is None else np.frombuffer(one) for one, size in given)
+            )
+        except BaseException as error:
+            self._oracle.error, values = error, [1.0] * len(results)
+        for result, value in zip(results, values, strict=True):
+            if result is not None:
+                np.frombuffer(result)[:] = value
+        return 0
+
+
+def _sparsity(matrix: sparse.csc_array) -> ca.Sparsity:
+    return ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+
+
+def _hessian_pattern(program: Program) -> tuple[sparse.csc_array, np.ndarray]:
+    first, second = (
+        np.concatenate(
+            [block.unknowns[:, block.kernel.curvature[0][side]].ravel() for block in program.blocks]
+        )
+        for side in (0, 1)
+    )
+    return compressed(
+        Pattern(np.minimum(first, second), np.maximum(first, second)), (program.layout.size,) * 2
+    )

@@ -1,0 +1,119 @@
+"""Solving one program with IPOPT, from a cold start or a warm one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from backends.direct.optimiser import Outcome, Point, Task
+from backends.direct.program import Program
+from backends.monitor import Monitor
+from backends.nlp.callbacks import Oracle
+from backends.reductions import FOR_SMOOTH_SOLVERS
+from ocp import Status
+from ocp.evaluation import Array
+
+_STATUSES = {
+    "Solve_Succeeded": Status.CONVERGED,
+    "Solved_To_Acceptable_Level": Status.CONVERGED,
+    "Feasible_Point_Found": Status.CONVERGED,
+    "Infeasible_Problem_Detected": Status.INFEASIBLE,
+    "Diverging_Iterates": Status.UNBOUNDED,
+}
+_ITERATIONS = 500  # on one mesh
+_ACTIVE = 1e-4  # how near its limit a scaled row or unknown must be to be given a multiplier
+
+
+class Ipopt:
+    chain = FOR_SMOOTH_SOLVERS
+
+    def optimise(self, task: Task, monitor: Monitor) -> Outcome:
+        program = task.program
+        with monitor.timing("assembly"):
+            oracle = program.built(Oracle)
+            start = _with_all_multipliers(program, task.start) if task.warm else task.start
+            z = ca.MX.sym("z", program.layout.size)
+            cost, rows = oracle.problem(z)
+            options = oracle.options | _options(task)
+            solver = ca.nlpsol("program", "ipopt", {"x": z, "f": cost, "g": rows}, options)
+        previous: list[Array] = []
+
+        def on_iteration(z: Array, cost: float, rows: Array) -> bool:
+            if previous:
+                step = np.abs(z - previous.pop()).max()
+                monitor.record(
+                    len(program.scheme.nodes), program.objective(cost), program.violations(rows).max(), step
+                )
+            previous.append(z.copy())
+            return monitor.limit is not None
+
+        oracle.monitor, oracle.on_iteration = monitor, on_iteration
+        upper = np.where(np.arange(len(program.row_scale)) < program.equalities, 0, np.inf)
+        with monitor.timing("solver"), oracle.passing_errors_on():
+            result = solver(
+                x0=start.z,
+                lam_g0=-start.multipliers,
+                lam_x0=-start.bound_multipliers,
+                lbx=program.lower,
+                ubx=program.upper,
+                lbg=0,
+                ubg=upper,
+            )
+        found, multipliers, bound_multipliers = (
+            result[name].full().ravel() for name in ("x", "lam_g", "lam_x")
+        )
+        status = _STATUSES.get(solver.stats()["return_status"]) or monitor.limit or Status.STALLED
+        point = Point(found.clip(program.lower, program.upper), -multipliers, -bound_multipliers)
+        return Outcome(status, point if np.isfinite(found).all() else start)
+
+
+def _options(task: Task) -> dict[str, Any]:
+    # The cost is a sum over the points, so each one's complementarity must be that much smaller.
+    points = len(task.program.scheme.points)
+    barrier = max(task.accuracy / points, 1e-12)
+    ipopt: dict[str, Any] = {
+        "print_level": 0,
+        "sb": "yes",
+        "max_iter": _ITERATIONS,
+        "tol": task.accuracy,
+        "compl_inf_tol": barrier * points**0.5,
+        "constr_viol_tol": task.accuracy / 10,
+        "acceptable_tol": 100 * task.accuracy,
+        "acceptable_constr_viol_tol": task.accuracy,
+        "acceptable_compl_inf_tol": 100 * barrier,
+        "obj_scaling_factor": points**0.5,
+        "nlp_scaling_method": "none",
+        "bound_relax_factor": 0,
+        "diverging_iterates_tol": 1e12,
+        "mu_init": 1e-2,
+        "mumps_pivot_order": 0,
+        "mumps_permuting_scaling": 0,
+    }
+    if task.warm:
+        pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+        ipopt |= {f"warm_start_{name}": 1e-7 for name in pushes}
+        ipopt |= {"warm_start_init_point": "yes", "mu_init": barrier * points**0.5 / 2}
+    quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
+    return quiet | {"ipopt": ipopt, "no_nlp_grad": True, "calc_lam_p": False}
+
+
+def _with_all_multipliers(program: Program, start: Point) -> Point:
+    """Costates give the defects' multipliers; those of the active limits follow from stationarity."""
+    from scipy.sparse.linalg import spsolve
+
+    z, at = start.z, program.linearise(start.z)
+    rows = np.arange(len(at.rows))
+    active = np.flatnonzero((rows < program.equalities) | (at.rows < _ACTIVE))
+    low, high = z - program.lower < _ACTIVE, program.upper - z < _ACTIVE
+    free = sparse.csr_array(at.jacobian[:, np.flatnonzero(~low & ~high)])[active]
+    residual = np.nan_to_num(at.gradient - at.jacobian.T @ start.multipliers)[~low & ~high]
+    # The costates are trusted more than the zeros that stand for the rest.
+    damping = sparse.diags_array(np.where(active < program.defects, 1e-6, 1e-12))
+    multipliers = start.multipliers.copy()
+    multipliers[active] += np.nan_to_num(spsolve(sparse.csc_array(free @ free.T + damping), free @ residual))
+    multipliers[program.equalities :] = multipliers[program.equalities :].clip(0)
+    left = np.nan_to_num(at.gradient - at.jacobian.T @ multipliers)
+    return Point(z, multipliers, np.where(low, left.clip(0), 0) + np.where(high, left.clip(None, 0), 0))
