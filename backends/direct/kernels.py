@@ -79,19 +79,24 @@ class Kernels:
 
         bounds = limits(form.path, form.path_unknowns)
         on_variables = [row for row in form.boundary if not depends(row.value, form.start, form.end)]
-        constant = limits(on_variables, v)
-        boundary = [row for row in form.boundary if row not in on_variables] + constant.others
+        fixed_in_time = limits(on_variables, v)
+        boundary = [row for row in form.boundary if row not in on_variables] + fixed_in_time.others
         moving = self.states + self.controls
         path = bounds.others + [row for index, rows in bounds.rows.items() if index >= moving for row in rows]
         self._bound_rows = {index: rows for index, rows in bounds.rows.items() if index < moving}
-        self._bound_rows |= {moving + index: rows for index, rows in constant.rows.items()}
-        lower, upper = bounds.lower[:moving] + constant.lower, bounds.upper[:moving] + constant.upper
+        self._bound_rows |= {moving + index: rows for index, rows in fixed_in_time.rows.items()}
+        lower, upper = (
+            bounds.lower[:moving] + fixed_in_time.lower,
+            bounds.upper[:moving] + fixed_in_time.upper,
+        )
         self.bounds = Evaluator([form.tau, p], [stack(lower), stack(upper)])
 
         # Each level carries a quadratic, which is zero except beside a switch.
         linear, quadratic = ca.SX.sym("linear", self.channels), ca.SX.sym("quadratic", self.channels)
-        cost = form.running + ca.dot(linear, form.levels) + ca.dot(quadratic, form.levels**2) / 2
-        data = stack([form.tau, linear, quadratic])
+        constant = ca.SX.sym("constant")
+        cost = form.running + constant + ca.dot(linear, form.levels) + ca.dot(quadratic, form.levels**2) / 2
+        data = stack([form.tau, linear, quadratic, constant])
+        self.beside_switches = data.numel() - 1
         self.point = Kernel([form.path_unknowns, data, p], stack([cost, form.dynamics]), path)
         on_states = [row for row in path if not depends(row.value, form.u)]
         self.between = Kernel([stack([form.x, v]), form.tau, p], ca.SX(0), on_states)
@@ -127,8 +132,8 @@ class Kernels:
         slopes = ca.diag(ca.jacobian(form.states_back, form.x))
         self.state_slopes = Evaluator([form.x], [slopes])
         self.logarithmic = np.isin(np.arange(self.states), used(slopes, form.x))
-        self.alike = [np.array(used(stack(ball), form.path_unknowns)) for ball in form.balls]
-        """Groups of unknowns that must share a scale, to keep their cone round."""
+        self.alike = [[one for part in ball for one in used(part, form.path_unknowns)] for ball in form.balls]
+        """For each ball, the unknowns of its vector, then its magnitude."""
 
     def bound_names(self, parameters: Array) -> dict[int, tuple[str, str]]:
         """By unknown, the user's names for its lower and its upper bound."""

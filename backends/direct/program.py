@@ -110,7 +110,9 @@ class Program(Keeper):
 
         points, times = scheme.points, scheme.nodes
         self._between = np.setdiff1d(np.arange(len(times)), points) if kernels.between.rows else points[:0]
-        data = np.zeros((len(points), 2 * kernels.channels)) if beside_switches is None else beside_switches
+        data = (
+            np.zeros((len(points), kernels.beside_switches)) if beside_switches is None else beside_switches
+        )
         places = [
             (kernels.point, layout.with_variables(layout.x[points], layout.u), np.c_[times[points], data]),
             (kernels.between, layout.with_variables(layout.x[self._between]), times[self._between, None]),

@@ -17,51 +17,84 @@ _FLOOR = 1e-2  # of its size on the mesh before
 def sizes(
     kernels: Kernels, scheme: Scheme, unknowns: Array, parameters: Array, floors: Array | None
 ) -> Array:
-    """Of the states, controls and variables. What is zero throughout is sized by what it must move."""
-    layout, states = Layout(kernels, scheme), kernels.states
+    """Of the states, controls and variables. `floors` are their sizes on the mesh before, if there was one."""
+    layout = Layout(kernels, scheme)
     x, u, v = unknowns[layout.x], unknowns[layout.u], unknowns[layout.v]
     seen = np.concatenate([np.abs(x).max(axis=0), np.abs(u).max(axis=0), np.abs(v)])
-    seen[:states][kernels.logarithmic] = 1
-    if floors is None:
-        data = np.c_[scheme.nodes[scheme.points], np.zeros((len(u), 2 * kernels.channels))]
-        places = unknowns[layout.with_variables(layout.x[scheme.points], layout.u)]
-        outputs, slopes = map(np.nan_to_num, kernels.point.slopes.over(len(u), places, data, parameters))
-        jacobian = np.zeros((kernels.point.size, len(seen)))
-        jacobian[kernels.point.jacobian] = np.abs(slopes).max(axis=0)
-        reach = np.abs(kernels.bounds(0.5, parameters)).max(axis=0)
-        drift = np.abs(scheme.weights @ outputs[:, 1 : 1 + states])
-        seen = _filled(seen, jacobian[1 : 1 + states], drift, np.where(reach > 0, reach, np.inf))
-    else:
-        seen = np.maximum(seen, _FLOOR * floors)
+    seen[: kernels.states][kernels.logarithmic] = 1
+    if floors is not None:
+        return _rounded(kernels, np.maximum(seen, _FLOOR * floors))
+
+    data = np.c_[scheme.nodes[scheme.points], np.zeros((len(u), kernels.beside_switches))]
+    places = unknowns[layout.with_variables(layout.x[scheme.points], layout.u)]
+    outputs, slopes = map(_finite, kernels.point.slopes.over(len(u), places, data, parameters))
+    jacobian = np.zeros((kernels.point.size, len(seen)))
+    jacobian[kernels.point.jacobian] = np.abs(slopes).max(axis=0)
+    rates = slice(1, 1 + kernels.states)
+    reach = np.abs(kernels.bounds(0.5, parameters)).max(axis=0)
+    seen[: kernels.states] = np.maximum(
+        seen[: kernels.states], _end_values(kernels, layout, unknowns, parameters)
+    )
+    drift = np.abs(scheme.weights @ outputs[:, rates])
+    return _filled(kernels, seen, jacobian[rates], drift, np.where(reach > 0, reach, np.inf))
+
+
+def _finite(values: Array) -> Array:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def _rounded(kernels: Kernels, known: Array) -> Array:
+    """A vector and its magnitude share a size, which keeps their cone round."""
     for members in kernels.alike:
-        seen[members] = seen[members].max()
-    return seen
+        known[members] = known[members].max()
+    return known
 
 
-def _filled(seen: Array, jacobian: Array, drift: Array, reach: Array) -> Array:
+def _end_values(kernels: Kernels, layout: Layout, unknowns: Array, parameters: Array) -> Array:
+    """How large each state must become to meet the linear equalities that hold it alone at an end."""
+    ends, at = kernels.ends, unknowns[layout.at_ends[0]]
+    outputs, slopes = map(_finite, ends.slopes(at, [], parameters))
+    rows, columns = ends.jacobian
+    equal = np.append(False, np.array([row.kind is Kind.ZERO for row in ends.rows], dtype=bool)[ends.row_of])
+    alone = (equal & ~ends.nonlinear & (np.bincount(rows, minlength=ends.size) == 1))[rows] & (slopes != 0)
+    roots = np.zeros(len(at))
+    roots[columns[alone]] = np.abs(at[columns[alone]] - outputs[rows[alone]] / slopes[alone])
+    both = roots[: 2 * (kernels.states + kernels.controls)].reshape(2, -1)
+    return np.where(kernels.logarithmic, 0, both[:, : kernels.states].max(axis=0))
+
+
+def _filled(kernels: Kernels, seen: Array, jacobian: Array, drift: Array, reach: Array) -> Array:
+    """What is zero throughout is sized by what it must move; failing that by its kin, bounds or causes."""
     states, largest = len(drift), seen.max() or 1.0
     jacobian = jacobian * (1 - np.eye(*jacobian.shape))
 
     def needed(known: Array) -> Array:
-        """The size at which each unknown moves some state by that state's own size."""
-        targets = np.maximum(known[:states], drift)[:, None]
-        ratios = np.where((jacobian > 0) & (targets > 0), targets / jacobian, np.inf).min(axis=0)
-        return np.where(ratios < 1e12 * largest, ratios, np.inf)
+        targets = np.where(known[:states] > 0, np.maximum(known[:states], drift), np.inf)[:, None]
+        ratios = np.where(jacobian > 0, targets / jacobian, np.inf).min(axis=0)
+        ratios[[members[-1] for members in kernels.alike]] = np.inf
+        return np.where(ratios < 1e12 * largest, np.minimum(ratios, reach), 0)
 
-    noise = (seen > 0) & (seen < _NOISE * np.minimum(needed(seen), min(largest, 1)))
-    known = np.where(noise, 0, seen)
-    reach = np.where(noise, np.minimum(reach, min(largest, 1)), reach)
+    def of_kin(known: Array) -> Array:
+        result = np.zeros_like(known)
+        for part in kernels.form.model.states.values():
+            result[part] = known[part].max()
+        return result
+
+    def caused(known: Array) -> Array:
+        moved = np.pad(np.maximum(drift, jacobian @ known), (0, len(known) - states))
+        return np.where(moved > 1e-12 * largest, moved, 0)
+
+    def bounded(_: Array) -> Array:
+        return np.where(reach < 1e6 * largest, reach, 0)
+
+    first, unit = needed(seen), min(largest, 1)
+    noise = (seen > 0) & (seen < _NOISE * np.where(first > 0, np.minimum(first, unit), unit))
+    reach = np.where(noise, np.minimum(reach, unit), reach)
+    known = _rounded(kernels, np.where(noise, 0, seen))
     while (missing := known == 0).any():
-        backward = needed(known)
-        forward = np.pad(np.maximum(drift, jacobian @ known), (0, len(seen) - states))
-        if (found := missing & np.isfinite(backward)).any():
-            known[found] = np.minimum(backward, reach)[found]
-        elif (found := missing & np.isfinite(reach) & ~noise).any():
-            known[found] = reach[found]
-        elif (found := missing & (forward > 1e-12 * largest)).any():
-            known[found] = forward[found]
-        else:
-            known[missing.argmax()] = 1
+        offers = (rule(known) * missing for rule in (needed, of_kin, bounded, caused))
+        offer = next((one for one in offers if one.any()), np.arange(len(known)) == missing.argmax())
+        known = _rounded(kernels, known + offer)
     return known
 
 
@@ -70,7 +103,7 @@ def scale_outputs(program: Program, z: Array, warm: bool) -> None:
     scales, reaches, values = np.ones(program.outputs), [], []
     for block, (outputs, slopes) in zip(program.blocks, program.kernel_slopes(z), strict=True):
         kernel, (rows, columns) = block.kernel, block.kernel.jacobian
-        outputs, slopes = (np.nan_to_num(one, posinf=0, neginf=0) for one in (outputs, slopes))
+        outputs, slopes = _finite(outputs), _finite(slopes)
         slopes = np.abs(slopes) * program.scale[block.unknowns[:, columns]]
         size = np.abs(outputs).max(axis=0, initial=0)
         np.maximum.at(size, rows, slopes.max(axis=0, initial=0))
@@ -100,7 +133,5 @@ def _cost_curvature(program: Program, z: Array) -> float:
             (rows, columns), evaluator = block.kernel.curvature
             (values,) = evaluator.over(*program.arguments(block, z), np.eye(block.kernel.size)[0])
             scale = program.scale[block.unknowns[0]]
-            total += (
-                weights @ np.abs(np.nan_to_num(values, posinf=0, neginf=0)) @ (scale[rows] * scale[columns])
-            )
+            total += weights @ np.abs(_finite(values)) @ (scale[rows] * scale[columns])
     return float(total)

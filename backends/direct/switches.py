@@ -100,13 +100,13 @@ def neighbours(scheme: Gauss, switches: list[Switch]) -> tuple[list[Switch], np.
 
 
 def beside_switches(scheme: Gauss, switches: list[Switch], switching: Array, share: float) -> Array:
-    """For each point, the linear and then the quadratic coefficients of its levels in the running cost.
+    """For each point, the linear, quadratic and constant terms that its levels add to the running cost.
 
     With S of slope k, moving a switch by δ into a cell whose point is c away costs k (δ²/2 - c δ) more than
     the quadrature charges. A `share` below 1 leaves a narrow band in which the switch rests at the break.
     """
     times = scheme.nodes[scheme.points]
-    linear, quadratic = np.zeros((2, *switching.shape))
+    linear, quadratic, constant = np.zeros((3, *switching.shape))
     for switch, pair in zip(*neighbours(scheme, switches), strict=True):
         slope = np.diff(switching[pair, switch.channel])[0] / np.diff(times[pair])[0]
         slope = max(-slope if switch.rising else slope, 0)
@@ -114,4 +114,5 @@ def beside_switches(scheme: Gauss, switches: list[Switch], switching: Array, sha
             bend, pull = slope * scheme.weights[point], share * slope * abs(times[point] - switch.time)
             quadratic[point, switch.channel] = bend
             linear[point, switch.channel] = pull - bend if at_top else -pull
-    return np.hstack([linear, quadratic])
+            constant[point, switch.channel] = bend / 2 - pull if at_top else 0
+    return np.c_[linear, quadratic, constant.sum(axis=1)]

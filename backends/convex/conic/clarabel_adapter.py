@@ -76,7 +76,7 @@ def _settings(tolerance: float, careful: bool) -> Any:
     settings.direct_solve_method = "qdldl"
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     settings.iterative_refinement_enable = careful
-    settings.static_regularization_constant = 1e-10
+    settings.static_regularization_constant = 1e-8 if careful else 1e-10
     settings.max_iter = 200 if careful else 60
     return settings
 
