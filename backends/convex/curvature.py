@@ -27,6 +27,8 @@ def _cliques(kernel: Kernel) -> list[_Clique]:
     size = kernel.inputs[0].numel()
     sources = np.full((size, size), -1)
     sources[rows, columns] = sources[columns, rows] = np.arange(len(rows))
+    # Shifts of the mesh come with a curvature of their own, which dropping eigenvalues would overstate.
+    sources, rows = sources[: kernel.own, : kernel.own], rows[columns < kernel.own]
     _, labels = connected_components(sources >= 0, directed=False)
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels[rows])]
     by_size = [
@@ -59,7 +61,7 @@ class Curvature:
         self.diagonal, self._places = places[:size], places[size:]
         self.bent = np.zeros(size, dtype=bool)
         """The unknowns that enter nonlinearly."""
-        self.bent[entries.rows[size:]] = True
+        self.bent[entries.rows[size:]] = self.bent[program.layout.shifts] = True
         self._columns = np.repeat(np.arange(size), np.diff(self.pattern.indptr))
 
     def convex_part(self, z: Array, cost: float, multipliers: Array) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from backends.convex.acceleration import Accelerator
 from backends.convex.conic import ConicSolver, Verdict
 from backends.convex.curvature import Curvature
 from backends.convex.safeguards import Trial, Weights, Judge
@@ -22,6 +23,7 @@ from ocp.evaluation import Array
 FILTER_WEIGHTS = np.array([6, 3, 2]) / 11
 """The paper's weights on the last three solutions, newest first."""
 _HELD_ITERATIONS = 2
+_OUTGROWN = 30
 _RUNAWAY = 1e12
 _SAME = 1e-2  # scaled distance from where another start ended
 
@@ -43,6 +45,8 @@ class Successive:
         for _ in range(self.iterations):
             if (status := monitor.limit or run.iterate()) is not None:
                 return run.outcome(status)
+            if self.safeguarded and task.may_outgrow and np.abs(run.point.z).max() > _OUTGROWN:
+                return Outcome(None, run.point)
         if not self.safeguarded:
             advice = f'The iterates did not settle in {self.iterations} iterations. Try method="robust".'
             return replace(run.outcome(Status.ITERATION_LIMIT), message=advice)
@@ -60,6 +64,7 @@ class _Run:
             replace(task.memory) if task.memory else Weights.first(task.warm, task.program.is_convex)
         )
         self.judge = Judge(task.program)
+        self.accelerator = Accelerator(task.program, self.curvature.bent)
         self.point = task.start
         self.reference = task.start.z
         self.solutions: deque[Array] = deque(maxlen=len(FILTER_WEIGHTS))
@@ -100,6 +105,11 @@ class _Run:
         curvature, program, multipliers = self.curvature, self.program, self.point.multipliers
         hessians = np.zeros((3, curvature.pattern.nnz))
         hessians[0] = curvature.convex_part(z, 1.0, np.zeros_like(multipliers))
+        if (arcs := program.mesh.arcs) is not None:
+            shifts = program.layout.shifts
+            hessians[0, curvature.diagonal[shifts]] = (
+                arcs.stiffness * program.scale[shifts] ** 2 / program.cost_scale
+            )
         if self.settings.safeguarded:
             hessians[1] = self.weights.curvature * curvature.convex_part(z, 0.0, multipliers)
             trust = self.weights.trust * program.shares * curvature.bent
@@ -147,7 +157,9 @@ class _Run:
                 if (change / np.maximum(self.program.scale[states] / 20, 1)).max() < 10 * accuracy
                 else None
             )
-        self.progress = max(trial.gain * max(1, 10 * weights.trust), abs(trial.bend)) + trial.infeasibility
+        self.progress = max(
+            trial.gain * max(1, 10 * weights.trust), abs(trial.bend), trial.infeasibility / 10
+        )
         held = self.task.apart is not None and self.count <= _HELD_ITERATIONS
         if (
             max(self.progress, 10 * self.tolerance) <= accuracy
@@ -181,6 +193,10 @@ class _Run:
         self.solutions.appendleft(z)
         full = self.settings.filtered and len(self.solutions) == len(FILTER_WEIGHTS)
         self.reference = FILTER_WEIGHTS @ np.array(self.solutions) if full else z
+        if length < 1 or self.weights.price is not None or self.weights.trust > 1e-2:
+            self.accelerator.forget()
+        elif self.settings.safeguarded and not self.settings.filtered and self.progress > self.task.accuracy:
+            self.reference = self.accelerator.reference(self.point, step.change)
 
     def _record(self, cost: float, violations: Array, step: float) -> None:
         self.monitor.record(

@@ -33,10 +33,9 @@ class BettsHuffman:
     def review(self, model: Model, reduced: Reduced, mesh: Mesh, answer: Answer, tolerance: float) -> Review:
         errors = _errors(model, reduced, answer)
         if errors.max() <= tolerance or not self._options.refine:
-            return Review(float(errors.max()), None)
-        return Review(
-            float(errors.max()), Mesh(Trapezoid(subdivided(mesh.scheme.breaks, _pieces(errors, tolerance))))
-        )
+            return Review(float(errors.max()), True, mesh)
+        breaks = subdivided(mesh.scheme.breaks, _pieces(errors, tolerance))
+        return Review(float(errors.max()), False, Mesh(Trapezoid(breaks)))
 
 
 def _errors(model: Model, reduced: Reduced, answer: Answer) -> Array:

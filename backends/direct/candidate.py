@@ -25,6 +25,7 @@ _ROUGH = 1e-4  # the accuracy asked on a mesh that will not be the last
 _FINEST = 1e-10
 _FIRST_DOUBT = 1e-2  # of the cost's size: how much refinement may still gain after the first mesh
 _FLIGHTS = 4
+_RESCALINGS = 6
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,11 @@ class Candidate:
     meshes: list[dict[str, float]] = field(default_factory=list)
     trajectory: Trajectory | None = None
     sizes: Array | None = None
+    """Of the unknowns on the first mesh."""
     _memory: Any = None
     _tightening: float = 1.0
     _flights: int = 0
+    _rescalings: int = 0
     _shaken: bool = False
 
     @property
@@ -77,19 +80,32 @@ class Candidate:
         context, mesh, transfer = self.context, self.mesh, self.context.transfer
         context.monitor.stage = f"{self.name}, mesh {len(self.meshes) + 1}"
         with context.monitor.timing("assembly"):
-            unknowns = transfer.unknowns(self.iterate, mesh.scheme)
-            program = program or transfer.program(
-                mesh.scheme, mesh.beside_switches, [unknowns], self.sizes, self.warm
-            )
+            unknowns = transfer.unknowns(self.iterate, mesh)
+            program = program or transfer.program(mesh, [unknowns], self.sizes, self.warm)
             start = transfer.point(self.iterate, program, unknowns)
         tight = max(context.options.tolerance * self._tightening / 10, _FINEST)
         accuracy = max(tight, _ROUGH / (10 if self.warm else 1)) if mesh.rough else tight
-        task = Task(program, start, accuracy, self.warm, apart, rivals or [], self._memory)
+        task = Task(
+            program,
+            start,
+            accuracy,
+            self.warm,
+            apart,
+            rivals or [],
+            self._memory,
+            self._rescalings < _RESCALINGS,
+        )
         outcome = context.optimiser.optimise(task, context.monitor)
         with context.monitor.timing("refinement"):
             if outcome.status is Status.CONVERGED:
                 self._take(program, outcome)
                 self._review(accuracy > tight)
+            elif outcome.status is None:
+                self.iterate, self._rescalings = (
+                    transfer.iterate(program, outcome.point),
+                    self._rescalings + 1,
+                )
+                self.mesh, self.sizes = Mesh(program.scheme_at(outcome.point.z), rough=True), None
             else:
                 self._fail(program, outcome)
         return outcome.point.z[program.layout.x]
@@ -110,7 +126,8 @@ class Candidate:
         cost, self.infeasibility = scaled * program.cost_scale, float(program.violations(rows).max())
         self.cost_size = float(np.clip(abs(cost), 1e-2 * program.cost_scale, program.cost_scale))
         self.doubt = abs(cost - self.cost) if self.meshes else _FIRST_DOUBT * self.cost_size
-        self.cost, self.sizes, self.warm, self._memory = cost, program.sizes, True, outcome.memory
+        self.cost, self.warm, self._memory = cost, True, outcome.memory
+        self.sizes = program.sizes if self.sizes is None else self.sizes
         self.iterate, self.trajectory = transfer.iterate(program, outcome.point), None
         self.slack = transfer.slack(program, z)
 
@@ -129,21 +146,21 @@ class Candidate:
 
     def _review(self, loose: bool) -> None:
         context, options = self.context, self.context.options
-        answer = Answer(self.iterate, self._state_sizes(), self.cost_size)
+        answer = Answer(self.iterate, self._state_sizes(), self.cost, self.cost_size)
         arguments = context.model, context.transfer.reduced, self.mesh, answer
-        error, following = context.meshing.review(*arguments, options.tolerance * self._tightening)
+        error, done, following = context.meshing.review(*arguments, options.tolerance * self._tightening)
         self.meshes.append({"nodes": len(self.mesh.scheme.nodes), "error": error, "slack": self.slack})
         if self._stays_slack():
             self.status = Status.SLACK_RELAXATION
             return
-        if following is None and loose:
-            following = replace(self.mesh, rough=False)
-        elif following is None and (excess := self._flight_excess()) > 1:
+        if done and loose:
+            done, following = False, replace(following, rough=False)
+        elif done and (excess := self._flight_excess()) > 1:
             # The dynamics amplify what each interval misses, so each must miss less.
             self._tightening *= min(error / (options.tolerance * self._tightening), 1) / min(2 * excess, 100)
-            following = context.meshing.review(*arguments, options.tolerance * self._tightening).next
-            following = following or self._halved()
-        if following is None:
+            _, blind, following = context.meshing.review(*arguments, options.tolerance * self._tightening)
+            done, following = False, self._halved() if blind else following
+        if done:
             tight = self.slack <= tolerance_for(options)
             self.status, self.doubt = Status.CONVERGED if tight else Status.SLACK_RELAXATION, 0.0
         elif len(following.scheme.nodes) > options.max_nodes or len(self.meshes) >= context.most_meshes:
@@ -164,7 +181,7 @@ class Candidate:
         assert self.sizes is not None
         kernels = self.context.transfer.kernels
         seen = np.abs(self.iterate.states.values).max(axis=(0, 1))
-        return np.maximum(seen, np.where(kernels.logarithmic, 0, 0.1 * self.sizes[: kernels.states]))
+        return np.maximum(seen, np.where(kernels.logarithmic, 0, 0.03 * self.sizes[: kernels.states]))
 
     def _stays_slack(self) -> bool:
         """A lossless relaxation may be slack at a few points; that shrinks with the mesh, and a gap does not."""
@@ -184,4 +201,4 @@ class Candidate:
 
     def _halved(self) -> Mesh:
         scheme = self.mesh.scheme
-        return Mesh(replace(scheme, breaks=subdivided(scheme.breaks, np.full(scheme.intervals, 2))))
+        return Mesh(replace(scheme, breaks=subdivided(self.iterate.breaks, np.full(scheme.intervals, 2))))

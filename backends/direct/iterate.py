@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from backends.direct import scaling
+from backends.direct.layout import Layout
+from backends.direct.meshing import Mesh
 from backends.direct.optimiser import Point
-from backends.direct.program import Layout, Program
+from backends.direct.program import Program
 from backends.direct.reduced import Reduced
-from backends.direct.schemes import Scheme
 from ocp import Controls, Model, Piecewise, Trajectory
 from ocp.evaluation import Array
 
@@ -56,26 +57,21 @@ class Transfer:
         self.reduced, self.kernels, self.parameters = reduced, reduced.kernels, parameters
         self._column_bounds = reduced.column_bounds(parameters)
 
-    def unknowns(self, iterate: Iterate, scheme: Scheme) -> Array:
-        """Unscaled."""
+    def unknowns(self, iterate: Iterate, mesh: Mesh) -> Array:
+        """Unscaled, and with each control that has an arc put at its level."""
+        scheme, points, v = mesh.scheme, mesh.scheme.points, iterate.variables
         x, u, costates = iterate.at(scheme.nodes)
-        moving = self._forth(scheme.nodes, x, u, costates, iterate.variables)
-        x, u = np.split(moving, [self.kernels.states], axis=1)
-        return Layout(self.kernels, scheme).spread(x, u[scheme.points], iterate.variables)
+        if mesh.arcs is not None:
+            at_points = scheme.nodes[points], x[points], u[points], costates[points], v, self.parameters
+            levels = np.nan_to_num(mesh.arcs.levels[scheme.owners], nan=-1)
+            (u[points],) = self.reduced.at_levels.over(len(points), *at_points, levels)
+        x, u = np.split(self._forth(scheme.nodes, x, u, costates, v), [self.kernels.states], axis=1)
+        return Layout(self.kernels, mesh).spread(x, u[points], v)
 
-    def program(
-        self,
-        scheme: Scheme,
-        beside_switches: Array | None,
-        starts: list[Array],
-        floors: Array | None,
-        warm: bool,
-    ) -> Program:
+    def program(self, mesh: Mesh, starts: list[Array], floors: Array | None, warm: bool) -> Program:
         """Scaled to suit all the `starts`, which are unscaled unknowns."""
-        sizes = np.max(
-            [scaling.sizes(self.kernels, scheme, one, self.parameters, floors) for one in starts], 0
-        )
-        program = Program(self.kernels, scheme, self.parameters, sizes, beside_switches)
+        sizes = np.max([scaling.sizes(self.kernels, mesh, one, self.parameters, floors) for one in starts], 0)
+        program = Program(self.kernels, mesh, self.parameters, sizes)
         scaling.scale_outputs(program, starts[0] / program.scale, warm)
         return program
 
@@ -87,7 +83,8 @@ class Transfer:
         return Point(z, np.nan_to_num(multipliers * program.row_scale / program.cost_scale), np.zeros_like(z))
 
     def iterate(self, program: Program, point: Point) -> Iterate:
-        scheme, breaks = program.scheme, program.scheme.breaks
+        scheme = program.scheme_at(point.z)
+        breaks = scheme.breaks
         x, columns, v = self._back(program, point.z)
         size = self.reduced.base.model.controls.size
         for index, period in self.reduced.periods.items():
@@ -114,7 +111,7 @@ class Transfer:
         """How much the scaled cost and rows worsen when every relaxed norm is made exact."""
         if not self.reduced.form.relaxed:
             return 0.0
-        scheme, layout = program.scheme, program.layout
+        scheme, layout = program.scheme_at(z), program.layout
         x, columns, v = self._back(program, z)
         u, x = columns[:, : self.reduced.base.model.controls.size], x[scheme.points]
         tight = z.copy()
@@ -129,7 +126,7 @@ class Transfer:
         return self.kernels.forth.over(len(times), times, x, u, costates, v, self.parameters)[0]
 
     def _back(self, program: Program, z: Array) -> tuple[Array, Array, Array]:
-        layout, scheme, values = program.layout, program.scheme, z * program.scale
+        layout, scheme, values = program.layout, program.scheme_at(z), z * program.scale
         x, u, v = values[layout.x], values[layout.u], values[layout.v]
         at_points = scheme.nodes[scheme.points], x[scheme.points], u, v, self.parameters
         (columns,) = self.kernels.columns_back.over(len(u), *at_points)

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import casadi as ca
 import numpy as np
 
-from backends.reductions.form import Form, Kind, Row
+from backends.reductions.form import Form, Kind, Row, map_parts
 from backends.reductions.structure import limits
 from ocp.evaluation import Array, Evaluator, Indices
 from ocp.symbolic import depends, select, stack, used
@@ -24,8 +24,8 @@ class Pattern(NamedTuple):
     columns: Indices
 
 
-def pattern_of(matrix: ca.SX) -> Pattern:
-    return Pattern(*(np.array(part, dtype=np.intp) for part in matrix.sparsity().get_triplet()))
+def pattern_of(sparsity: ca.Sparsity) -> Pattern:
+    return Pattern(*(np.array(part, dtype=np.intp) for part in sparsity.get_triplet()))
 
 
 class Keeper:
@@ -41,7 +41,9 @@ class Keeper:
 class Kernel(Keeper):
     """Outputs at one place: a cost, then any rates, then rows, as functions of (unknowns, data, parameters)."""
 
-    def __init__(self, inputs: list[ca.SX], leading: ca.SX, rows: Sequence[Row]) -> None:
+    def __init__(self, inputs: list[ca.SX], leading: ca.SX, rows: Sequence[Row], shifts: int = 0) -> None:
+        """The last few unknowns may be `shifts` of the mesh, which are no part of the problem itself."""
+        self.own = inputs[0].numel() - shifts
         self.rows = sorted(rows, key=lambda row: row.kind)
         self.inputs = inputs
         self.outputs = stack([leading, *(row.value for row in self.rows)])
@@ -52,11 +54,12 @@ class Kernel(Keeper):
         )
         """For each output after the leading ones, the index of its row."""
         self._jacobian = ca.jacobian(self.outputs, inputs[0])
-        self.jacobian = pattern_of(self._jacobian)
+        self.jacobian = pattern_of(self._jacobian.sparsity())
         self.nonlinear = np.zeros(self.size, dtype=bool)
         if self._jacobian.nnz():
-            bent = ca.jacobian_sparsity(stack(self._jacobian.nonzeros()), inputs[0]).row()
-            self.nonlinear[self.jacobian.rows[np.array(bent, dtype=np.intp)]] = True
+            slopes, unknowns = pattern_of(ca.jacobian_sparsity(self._jacobian.nz[:], inputs[0]))
+            bent = slopes[(unknowns < self.own) & (self.jacobian.columns[slopes] < self.own)]
+            self.nonlinear[self.jacobian.rows[bent]] = True
         self.values = Evaluator(inputs, [self.outputs])
         self.slopes = Evaluator(inputs, [self.outputs, self._jacobian], sparse=True)
 
@@ -65,7 +68,20 @@ class Kernel(Keeper):
         """The upper triangle of the Hessian of a weighted sum of the outputs."""
         weights = ca.SX.sym("weights", self.size)
         hessian = ca.triu(ca.hessian(ca.dot(weights, self.outputs), self.inputs[0])[0])
-        return pattern_of(hessian), Evaluator([*self.inputs, weights], [hessian], sparse=True)
+        return pattern_of(hessian.sparsity()), Evaluator([*self.inputs, weights], [hessian], sparse=True)
+
+
+def _point_kernel(form: Form, path: list[Row]) -> Kernel:
+    """A collocation point, in an interval whose two breaks may shift. See `Program` for its data."""
+    shifts, position, width = ca.SX.sym("shift", 2), ca.SX.sym("position"), ca.SX.sym("width")
+    prices, levels = (ca.SX.sym(name, form.levels.numel()) for name in ("price", "level"))
+    growth = shifts[1] - shifts[0]
+    rates = (1 + growth / width) * stack([form.running + ca.dot(prices, form.levels - levels), form.dynamics])
+    parts = [rates, *(row.value for row in path)]
+    time = form.tau + shifts[0] + position * growth
+    rates, *values = map_parts(lambda part: ca.substitute(part, form.tau, time), parts)
+    inputs = [stack([form.path_unknowns, shifts]), stack([form.tau, position, width, prices, levels])]
+    return Kernel([*inputs, form.model.p], rates, list(map(Row.with_value, path, values)), shifts=2)
 
 
 class Kernels:
@@ -91,13 +107,7 @@ class Kernels:
         )
         self.bounds = Evaluator([form.tau, p], [stack(lower), stack(upper)])
 
-        # Each level carries a quadratic, which is zero except beside a switch.
-        linear, quadratic = ca.SX.sym("linear", self.channels), ca.SX.sym("quadratic", self.channels)
-        constant = ca.SX.sym("constant")
-        cost = form.running + constant + ca.dot(linear, form.levels) + ca.dot(quadratic, form.levels**2) / 2
-        data = stack([form.tau, linear, quadratic, constant])
-        self.beside_switches = data.numel() - 1
-        self.point = Kernel([form.path_unknowns, data, p], stack([cost, form.dynamics]), path)
+        self.point = _point_kernel(form, path)
         on_states = [row for row in path if not depends(row.value, form.u)]
         self.between = Kernel([stack([form.x, v]), form.tau, p], ca.SX(0), on_states)
         self.ends = Kernel([form.end_unknowns, stack([]), p], form.terminal, boundary)

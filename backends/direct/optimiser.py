@@ -34,11 +34,14 @@ class Task:
     """Scaled states at which other starts ended on this mesh; coming close to one makes going on needless."""
     memory: Any = None
     """What the optimiser learnt on the last mesh."""
+    may_outgrow: bool = False
+    """Whether to give up, for new scales, once the unknowns have far outgrown these."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    status: Status
+    status: Status | None
+    """None if the unknowns have outgrown their scales."""
     point: Point
     memory: Any = None
     message: str = ""

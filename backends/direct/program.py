@@ -6,7 +6,7 @@ So the sparsity is worked out once, and an iteration only refreshes values.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,11 +14,16 @@ import numpy as np
 from scipy import sparse
 
 from backends.direct.kernels import Keeper, Kernel, Kernels, Pattern
+from backends.direct.layout import Layout, point_data
+from backends.direct.meshing import Mesh
 from backends.direct.schemes import Scheme
 from backends.reductions.form import Kind
 from ocp.evaluation import Array, Indices
 
 _SHORTEST_DURATION = 1e-8  # of its scale; at zero the dynamics would vanish
+SHORTEST_STRETCH = 0.01
+"""The share of its width to which shifting breaks may shrink an interval."""
+_LINK, _ORDER = -1, -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,7 @@ class Rows(NamedTuple):
 
     kind: Indices
     output: Indices
-    """The entry of F, or -1 for a defect or a link."""
+    """The entry of F; negative for a row that needs none."""
     label: Indices
     """An index into `Program.labels`."""
     time: Array
@@ -66,55 +71,25 @@ class Linearisation(NamedTuple):
     jacobian: sparse.csc_array
 
 
-class Layout:
-    """Where the states, controls, variables and end controls lie in z."""
-
-    def __init__(self, kernels: Kernels, scheme: Scheme) -> None:
-        shapes = [(len(scheme.nodes), kernels.states), (len(scheme.points), kernels.controls)]
-        sizes = [rows * columns for rows, columns in shapes] + [kernels.variables, len(kernels.end_controls)]
-        self.size = sum(sizes)
-        x, u, self.v, self.end_controls = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
-        self.x, self.u = x.reshape(shapes[0]), u.reshape(shapes[1])
-        self._ends = kernels.end_controls
-
-    def spread(self, x: Array, u: Array, v: Array) -> Array:
-        """A vector like z from values that broadcast to the states, controls and variables."""
-        z = np.empty(self.size)
-        z[self.x], z[self.u], z[self.v] = x, u, v
-        z[self.end_controls] = [z[self.u[-end, index]] for end, index in self._ends]
-        return z
-
-    def with_variables(self, *parts: Indices) -> Indices:
-        return np.hstack([*parts, np.broadcast_to(self.v, (len(parts[0]), len(self.v)))])
-
-    @property
-    def at_ends(self) -> Indices:
-        controls = self.u[[0, -1]]
-        for place, (end, index) in zip(self.end_controls, self._ends, strict=True):
-            controls[end, index] = place
-        return self.with_variables(np.hstack([self.x[[0, -1]], controls]).reshape(1, -1))
-
-
 class Program(Keeper):
     """Minimise cost(z) subject to rows(z) in their cones and lower <= z <= upper."""
 
-    def __init__(
-        self, kernels: Kernels, scheme: Scheme, parameters: Array, sizes: Array, beside_switches: Array | None
-    ) -> None:
-        """`sizes` are those of the states, controls and variables; `beside_switches` is the points' data."""
-        self.kernels, self.scheme, self.parameters = kernels, scheme, parameters
-        self.layout = layout = Layout(kernels, scheme)
+    def __init__(self, kernels: Kernels, mesh: Mesh, parameters: Array, sizes: Array) -> None:
+        """`sizes` are those of the states, controls and variables."""
+        self.kernels, self.mesh, self.parameters = kernels, mesh, parameters
+        self.scheme = scheme = mesh.scheme
+        self.layout = layout = Layout(kernels, mesh)
         self.sizes = sizes
-        self.scale = layout.spread(*np.split(sizes, [kernels.states, kernels.states + kernels.controls]))
+        x, u, v = np.split(sizes, [kernels.states, kernels.states + kernels.controls])
+        self.scale = layout.spread(x, u, v, 1 / scheme.intervals)
+        self.scale[layout.anchor] = 1 / scheme.intervals
         self.cost_scale = 1.0
 
-        points, times = scheme.points, scheme.nodes
+        points, times, shifting = scheme.points, scheme.nodes, layout.of_breaks != layout.anchor
         self._between = np.setdiff1d(np.arange(len(times)), points) if kernels.between.rows else points[:0]
-        data = (
-            np.zeros((len(points), kernels.beside_switches)) if beside_switches is None else beside_switches
-        )
+        self._stretching = np.flatnonzero(shifting[:-1] | shifting[1:])
         places = [
-            (kernels.point, layout.with_variables(layout.x[points], layout.u), np.c_[times[points], data]),
+            (kernels.point, layout.at_points, point_data(kernels, mesh)),
             (kernels.between, layout.with_variables(layout.x[self._between]), times[self._between, None]),
             (kernels.ends, layout.at_ends, np.zeros((1, 0))),
         ]
@@ -139,11 +114,17 @@ class Program(Keeper):
     @property
     def is_convex(self) -> bool:
         """Whether the rows are, so that no linearisation of them can mislead."""
-        return not any(block.kernel.nonlinear[1:].any() for block in self.blocks)
+        return not len(self.layout.shifts) and not any(one.kernel.nonlinear[1:].any() for one in self.blocks)
 
     @property
     def jacobian_pattern(self) -> sparse.csc_array:
         return self._jacobian[0]
+
+    def scheme_at(self, z: Array) -> Scheme:
+        """With its breaks shifted."""
+        if not len(self.layout.shifts):
+            return self.scheme
+        return replace(self.scheme, breaks=self.scheme.breaks + (z * self.scale)[self.layout.of_breaks])
 
     def objective(self, cost: float) -> float:
         """The user's objective, from the scaled cost."""
@@ -152,7 +133,7 @@ class Program(Keeper):
     def values(self, z: Array) -> tuple[float, Array]:
         """The cost and the rows."""
         linear, mixing = self._matrices
-        both = linear @ z + mixing @ self.kernel_outputs(z)
+        both = linear @ z + mixing @ self.kernel_outputs(z) + self._constant
         return both[0], both[1:]
 
     def kernel_outputs(self, z: Array) -> Array:
@@ -172,7 +153,7 @@ class Program(Keeper):
             np.concatenate([one.ravel() for one in part]) for part in zip(*self.kernel_slopes(z), strict=True)
         )
         linear, mixing = self._matrices
-        both = linear @ z + mixing @ outputs
+        both = linear @ z + mixing @ outputs + self._constant
         shape, constant, assembly = self._jacobian
         values = constant + assembly @ slopes
         jacobian = sparse.csc_array((values[len(z) :], shape.indices, shape.indptr), shape.shape)
@@ -185,7 +166,7 @@ class Program(Keeper):
         for block in self.blocks:
             (rows, columns), evaluator = block.kernel.curvature
             (values,) = evaluator.over(*self.arguments(block, z), weights[block.outputs])
-            scale = self.scale[block.unknowns[:1]]
+            scale = self.scale[block.unknowns[:1]]  # the same at every place
             results.append(values * scale[:, rows] * scale[:, columns] if block.count else values)
         return results
 
@@ -203,7 +184,9 @@ class Program(Keeper):
     def shares(self) -> Array:
         """The share of the horizon that each unknown stands for."""
         cells = np.gradient(self.scheme.nodes)
-        return self.layout.spread(cells[:, None], self.scheme.weights[:, None], np.ones(1))
+        return self.layout.spread(
+            cells[:, None], self.scheme.weights[:, None], np.ones(1), 1 / self.scheme.intervals
+        )
 
     def _list_rows(self) -> Rows:
         kernels, scheme = self.kernels, self.scheme
@@ -212,7 +195,11 @@ class Program(Keeper):
             np.repeat(scheme.defect_times, kernels.states), [np.nan] * len(kernels.end_controls)
         )
         none, ones = np.zeros(plain, dtype=np.intp), np.ones(plain)
-        parts = [Rows(none, none - 1, none, times, ones, ones > 0, ones < 0)]
+        parts = [Rows(none, none + _LINK, none, times, ones, ones > 0, ones < 0)]
+        none = 0 * self._stretching
+        parts.append(
+            Rows(none + Kind.NONNEGATIVE, none + _ORDER, none, none * np.nan, none + 1.0, none > 0, none > 0)
+        )
         when = scheme.nodes[scheme.points], scheme.nodes[self._between], np.full(1, np.nan)
         measures = scheme.weights, np.gradient(scheme.nodes)[self._between], np.ones(1)
         first_label = 1
@@ -246,6 +233,7 @@ class Program(Keeper):
         durations = layout.v[kernels.durations]
         durations = durations[(sides[0][durations] == 0) & (sides[1][durations] > 0)]
         sides[0][durations] = _SHORTEST_DURATION
+        sides[0][layout.shifts], sides[1][layout.shifts] = -np.inf, np.inf
         return sides[0], sides[1]
 
     @cached_property
@@ -263,6 +251,14 @@ class Program(Keeper):
             weights = scheme.end_controls[end]
             columns = np.append(layout.u[weights != 0, index], layout.end_controls[link])
             linear.append((np.array(1 + self.defects + link), columns, np.append(weights[weights != 0], -1)))
+        orders, widths = (
+            1 + np.flatnonzero(self.rows.output == _ORDER),
+            np.diff(scheme.breaks)[self._stretching],
+        )
+        linear += [
+            (orders, layout.of_breaks[self._stretching + side], sign / widths)
+            for side, sign in ((0, -1), (1, 1))
+        ]
         listed = np.flatnonzero(self.rows.output >= 0)
         mixing = [
             (np.array(0), point.outputs[:, 0], scheme.weights),
@@ -278,6 +274,10 @@ class Program(Keeper):
         return _matrix(linear, factors, self.scale), _matrix(mixing, factors, np.ones(self.outputs))
 
     @cached_property
+    def _constant(self) -> Array:
+        return np.append(0, np.where(self.rows.output == _ORDER, 1 - SHORTEST_STRETCH, 0) / self.row_scale)
+
+    @cached_property
     def _mixing_transposed(self) -> sparse.csr_array:
         return self._matrices[1].T.tocsr()
 
@@ -291,6 +291,8 @@ class Program(Keeper):
             [one.unknowns[:, one.kernel.jacobian.columns].ravel() for one in self.blocks]
         )
         terms = mixing[:, outputs].tocoo()
+        moving = columns[terms.col] != self.layout.anchor
+        terms = sparse.coo_array((terms.data[moving], (terms.row[moving], terms.col[moving])), terms.shape)
         row, column = (
             np.concatenate([linear.row, terms.row]),
             np.concatenate([linear.col, columns[terms.col]]),

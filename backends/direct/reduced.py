@@ -29,13 +29,13 @@ class Reduced:
     def __init__(self, model: Model, shared: Chain, own: Chain) -> None:
         self._standard = standard_form(model)
         base = apply(shared, self._standard)
-        found = channels(base)
+        self._channels = found = channels(base)
         self.base = base = with_levels(base, found)
         self.form = apply(own, base)
         self.kernels = Kernels(self.form)
         self._assumptions = Evaluator([model.p], [stack(self.form.assumptions)])
 
-        plain = [base.tau, base.plain_states, model.u, base.plain_costates, model.v, model.p]
+        self._plain = plain = [base.tau, base.plain_states, model.u, base.plain_costates, model.v, model.p]
         parts = [base.dynamics, base.running, base.levels, stack(one.switching for one in found)]
         self.probe = Evaluator(plain, ca.substitute(parts, [base.moving], [base.forth]))
         """Rates, running cost, levels and switching functions, from the user's variables."""
@@ -65,6 +65,18 @@ class Reduced:
             lower.append(ca.SX(0) if throttle else ca.fmax(lifted.lower[index], 0))
             upper.append(ca.SX(math.inf) if throttle else lifted.upper[index])
         return Evaluator([base.tau, model.p], [stack(lower), stack(upper)])
+
+    @cached_property
+    def at_levels(self) -> Evaluator:
+        """The user's controls, with each channel put at a level; at a negative one it stays as it is."""
+        base, levels = self.base, ca.SX.sym("level", len(self._channels))
+        moved = [
+            ca.if_else(ca.logic_and(level >= 0, one.span > 0), one.at(level), one.own)
+            for one, level in zip(self._channels, entries(levels), strict=True)
+        ]
+        controls = base.columns_back[: base.model.controls.size]
+        controls = ca.substitute(controls, stack(one.own for one in self._channels), stack(moved))
+        return Evaluator([*self._plain, levels], [ca.substitute(controls, base.moving, base.forth)])
 
     @cached_property
     def periods(self) -> dict[int, float]:

@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from backends.direct.iterate import Iterate
-from backends.direct.meshing import Answer, Mesh, Review
+from backends.direct.meshing import Answer, Arcs, Mesh, Review
+from backends.direct.program import SHORTEST_STRETCH
 from backends.direct.reduced import Reduced
 from backends.direct.schemes import Gauss
 from backends.direct.survey import Survey
-from backends.direct.switches import Switch, beside_switches, find_switches, fit_breaks
+from backends.direct.switches import Switch, arc_levels, find_switches, fit_breaks
 from ocp import Model, Options
 from ocp.evaluation import Array
 
@@ -20,7 +21,8 @@ _FEWEST_INTERVALS = 8
 _MOST_FIRST_INTERVALS = 400
 _RADIANS = 1.6  # of the fastest oscillation, to one interval of the first mesh
 _ROUND_OFF = 1e-13
-_SHARES = (1.0, 0.95, 0.85, 0.55, 0.0)  # see `beside_switches`; by the number of moves so far
+_MOST_MOVES = 3
+_FIRMNESS = 0.03  # of the switching function's mean size
 
 
 class SwitchFitting:
@@ -44,8 +46,7 @@ class SwitchFitting:
 
     def resumed(self, model: Model, reduced: Reduced, guess: Iterate) -> Mesh:
         scheme = Gauss(guess.breaks, self._degree)
-        _, _, levels, _ = _probe(model, reduced, guess, scheme)
-        switches = find_switches(levels, scheme.weights)
+        levels = _probe(model, reduced, guess, scheme.nodes[scheme.points])[2]
         breaks, low_order = guess.breaks, len(guess.controls.columns.nodes) < 3
         too_many = len(scheme.nodes) > self._options.max_nodes
         if (
@@ -55,13 +56,17 @@ class SwitchFitting:
             or scheme.intervals < _FEWEST_INTERVALS / 2
         ):
             breaks = self.first(model, reduced, guess).scheme.breaks
-        return self._fitted(model, reduced, guess, breaks, switches, moves=1)
+        switches = find_switches(levels, scheme.weights)
+        return self._fitted(model, reduced, guess, breaks, switches, levels, scheme.weights, False)
 
     def review(self, model: Model, reduced: Reduced, mesh: Mesh, answer: Answer, tolerance: float) -> Review:
-        scheme, iterate = mesh.scheme, answer.iterate
-        assert isinstance(scheme, Gauss)
+        iterate, refine = answer.iterate, self._options.refine
+        assert isinstance(mesh.scheme, Gauss)
+        scheme = replace(mesh.scheme, breaks=iterate.breaks)
         survey = Survey(model, reduced, iterate, scheme, answer.state_sizes, answer.cost_size)
-        switches = find_switches(survey.levels.reshape(len(scheme.points), -1), scheme.weights)
+        levels, widths = survey.levels.reshape(len(scheme.points), -1), np.diff(scheme.breaks)
+        collapsed = widths < 1.5 * SHORTEST_STRETCH * np.diff(mesh.scheme.breaks)
+        switches = find_switches(levels, scheme.weights)
         times = np.array([one.time for one in switches])
         delays = np.abs(times[:, None] - scheme.breaks)
         may_jump = np.isin(np.arange(len(scheme.breaks)), delays.argmin(axis=1))
@@ -71,38 +76,43 @@ class SwitchFitting:
         smooth, cornered = (
             np.nan_to_num(one, nan=1, posinf=1).clip(_ROUND_OFF) for one in (smooth, cornered)
         )
-        errors = np.maximum(smooth, cornered)
+        errors, held = np.maximum(smooth, cornered), survey.of_firmness(mesh.arcs).max()
+        # Where the optimum is flat, multipliers promise gains that a softer mesh has shown are not there.
+        held *= answer.cost < mesh.firm_cost - 3 * tolerance * answer.cost_size
+        error = float(max(errors.max(), held))
 
         # A switch that lies off its break explains an error that splitting the interval would not cure.
         delay = np.zeros(scheme.intervals)
         np.maximum.at(delay, iterate.states.locate(times)[0], delays.min(axis=1))
-        shift = float((delay / np.diff(scheme.breaks)).max())
-        unfitted = len(switches) > 0 and mesh.beside_switches is None
-        if errors.max() <= tolerance and not unfitted:
-            return Review(float(errors.max()), None)
-        near = np.pad(delay, 1)
-        explained = errors < np.max([near[:-2], near[1:-1], near[2:]], axis=0) * survey.rate_ranges
-        explained &= (delay > 0) | (mesh.beside_switches is not None)
-        if mesh.moves >= len(_SHARES) - 1:
-            if not self._options.refine:
-                return Review(float(errors.max()), None)
-            explained[:] = False
+        patient = mesh.moves < _MOST_MOVES
+        explained = patient & (
+            (errors < delay * survey.rate_ranges) | (cornered > smooth) & (held > tolerance)
+        )
+        unsettled = patient & (bool(switches and mesh.arcs is None) | collapsed.any())
+        done = not unsettled and (
+            error <= tolerance or not (refine or (explained & (errors > tolerance)).any())
+        )
 
         # While some errors are gross, the small ones are mostly their echo.
-        target = max(tolerance, 1e-4 * errors.max())
+        target = max(tolerance, 1e-4 * error)
         wanted = np.maximum((smooth / target) ** (1 / scheme.order), (cornered / target) ** (1 / 3))
-        pieces = np.where((errors > target) & ~explained, np.ceil(wanted).clip(2 + (mesh.splits > 1), 4), 1)
-        if not self._options.refine:
-            pieces[:] = 1
-            if shift < _ROUND_OFF and not unfitted:
-                return Review(float(errors.max()), None)
-        split = bool((pieces > 1).any())
-        breaks = subdivided(scheme.breaks, pieces.astype(np.intp))
-        moves = min(mesh.moves, 1) if split else mesh.moves + 1
-        moves = max(moves, 1) if shift < 0.03 else moves if not unfitted else 0
-        fitted = self._fitted(model, reduced, iterate, breaks, switches, moves)
-        rough = bool(errors.max() > 1e3 * tolerance) and self._options.refine
-        return Review(float(errors.max()), replace(fitted, rough=rough, splits=mesh.splits + split))
+        split = (errors > target) & ~explained & refine
+        pieces = np.where(split, np.ceil(wanted).clip(2 + (mesh.splits > 1), 4), 1).astype(np.intp)
+        breaks = subdivided(scheme.breaks, pieces)
+        for index in np.flatnonzero(collapsed):
+            breaks, switches = _without(scheme.breaks[index : index + 2], breaks, switches)
+        soft = bool(held > tolerance) and not mesh.soft
+        fitted = self._fitted(model, reduced, iterate, breaks, switches, levels, scheme.weights, soft)
+        history = {
+            "moves": 0 if split.any() else mesh.moves + 1,
+            "splits": mesh.splits + split.any(),
+            "firm_cost": answer.cost if soft else mesh.firm_cost,
+        }
+        return Review(
+            error,
+            bool(done),
+            replace(fitted, rough=bool(errors[split].max(initial=0) > 1e3 * tolerance), **history),
+        )
 
     def _fitted(
         self,
@@ -111,14 +121,44 @@ class SwitchFitting:
         iterate: Iterate,
         breaks: Array,
         switches: list[Switch],
-        moves: int,
+        levels: Array,
+        weights: Array,
+        soft: bool,
     ) -> Mesh:
+        """With breaks at the events and the switches. `levels` are those in cells of these `weights`."""
         events, times = _events(model, reduced, iterate), np.array([one.time for one in switches])
-        breaks = fit_breaks(breaks, events, np.zeros(0))
-        scheme = Gauss(fit_breaks(breaks, times, events, self._options.refine), self._degree)
-        switching = _probe(model, reduced, iterate, scheme)[3]
-        share = _SHARES[min(moves, len(_SHARES) - 1)]
-        return Mesh(scheme, beside_switches(scheme, switches, switching, share), moves=moves)
+        breaks = fit_breaks(fit_breaks(breaks, events, np.zeros(0)), times, events, self._options.refine)
+        scheme = Gauss(breaks, self._degree)
+        if not switches:
+            return Mesh(scheme)
+        committed = arc_levels(switches, levels, weights, breaks)
+        jumps = np.nan_to_num(np.diff(committed, axis=0))
+        sliding = 1 + np.flatnonzero(jumps.any(axis=1) & ~np.isin(breaks[1:-1], events))
+        reach = 0.07 * np.diff(breaks)
+        sides = np.concatenate([breaks[sliding] - reach[sliding - 1], breaks[sliding] + reach[sliding]])
+        switching = _probe(model, reduced, iterate, np.append(sides, scheme.nodes[scheme.points]))[3]
+        before, after, along = np.split(switching, [len(sliding), len(sides)])
+        slopes = np.abs((after - before) * jumps[sliding - 1]).sum(axis=1) / (
+            reach[sliding - 1] + reach[sliding]
+        )
+        firmness = (
+            _FIRMNESS
+            * (10 * math.sqrt(self._options.tolerance) if soft else 1)
+            * (scheme.weights @ np.abs(along))
+        )
+        return Mesh(scheme, Arcs(committed, firmness, sliding, slopes), soft=soft)
+
+
+def _without(interval: Array, breaks: Array, switches: list[Switch]) -> tuple[Array, list[Switch]]:
+    """An interval that the optimiser has closed becomes one break; an arc that filled it is gone."""
+    margin = (interval[1] - interval[0]) / 2
+    low, high = interval[0] - margin, interval[1] + margin
+    place = 0.0 if low <= 0 else 1.0 if high >= 1 else interval.mean()
+    inside = [one for one in switches if low <= one.time <= high]
+    channels = [one.channel for one in inside]
+    merged = [one._replace(time=place) for one in inside if channels.count(one.channel) == 1]
+    breaks = np.unique(np.r_[0, breaks[(breaks < low) | (breaks > high)], place, 1])
+    return breaks, sorted([*merged, *(one for one in switches if one not in inside)])
 
 
 def subdivided(breaks: Array, pieces: np.ndarray) -> Array:
@@ -126,8 +166,7 @@ def subdivided(breaks: Array, pieces: np.ndarray) -> Array:
     return np.interp(np.arange(counts[-1] + 1), counts, breaks)
 
 
-def _probe(model: Model, reduced: Reduced, iterate: Iterate, scheme: Gauss) -> list[Array]:
-    times = scheme.nodes[scheme.points]
+def _probe(model: Model, reduced: Reduced, iterate: Iterate, times: Array) -> list[Array]:
     return reduced.probe.over(len(times), times, *iterate.at(times), iterate.variables, model.values)
 
 

@@ -5,38 +5,36 @@ from __future__ import annotations
 import numpy as np
 
 from backends.direct.kernels import Kernels
-from backends.direct.program import Layout, Program
-from backends.direct.schemes import Scheme
+from backends.direct.layout import Layout, point_data
+from backends.direct.meshing import Mesh
+from backends.direct.program import Program
 from backends.reductions.form import Kind
 from ocp.evaluation import Array
 
 _NOISE = 1e-5  # of the size that an unknown would need to matter
-_FLOOR = 1e-2  # of its size on the mesh before
+_FLOOR = 1e-2  # of its size on the first mesh
 
 
-def sizes(
-    kernels: Kernels, scheme: Scheme, unknowns: Array, parameters: Array, floors: Array | None
-) -> Array:
-    """Of the states, controls and variables. `floors` are their sizes on the mesh before, if there was one."""
-    layout = Layout(kernels, scheme)
+def sizes(kernels: Kernels, mesh: Mesh, unknowns: Array, parameters: Array, floors: Array | None) -> Array:
+    """Of the states, controls and variables. `floors` are their sizes on the first mesh, if this is not it."""
+    layout = Layout(kernels, mesh)
     x, u, v = unknowns[layout.x], unknowns[layout.u], unknowns[layout.v]
     seen = np.concatenate([np.abs(x).max(axis=0), np.abs(u).max(axis=0), np.abs(v)])
     seen[: kernels.states][kernels.logarithmic] = 1
     if floors is not None:
-        return _rounded(kernels, np.maximum(seen, _FLOOR * floors))
+        return _rounded(kernels, np.where(seen < _NOISE * floors, floors, np.maximum(seen, _FLOOR * floors)))
 
-    data = np.c_[scheme.nodes[scheme.points], np.zeros((len(u), kernels.beside_switches))]
-    places = unknowns[layout.with_variables(layout.x[scheme.points], layout.u)]
+    places, data = unknowns[layout.at_points], point_data(kernels, mesh)
     outputs, slopes = map(_finite, kernels.point.slopes.over(len(u), places, data, parameters))
-    jacobian = np.zeros((kernels.point.size, len(seen)))
+    jacobian = np.zeros((kernels.point.size, places.shape[1]))
     jacobian[kernels.point.jacobian] = np.abs(slopes).max(axis=0)
     rates = slice(1, 1 + kernels.states)
     reach = np.abs(kernels.bounds(0.5, parameters)).max(axis=0)
     seen[: kernels.states] = np.maximum(
         seen[: kernels.states], _end_values(kernels, layout, unknowns, parameters)
     )
-    drift = np.abs(scheme.weights @ outputs[:, rates])
-    return _filled(kernels, seen, jacobian[rates], drift, np.where(reach > 0, reach, np.inf))
+    drift = np.abs(mesh.scheme.weights @ outputs[:, rates])
+    return _filled(kernels, seen, jacobian[rates, : len(seen)], drift, np.where(reach > 0, reach, np.inf))
 
 
 def _finite(values: Array) -> Array:
@@ -88,13 +86,16 @@ def _filled(kernels: Kernels, seen: Array, jacobian: Array, drift: Array, reach:
         return np.where(reach < 1e6 * largest, reach, 0)
 
     first, unit = needed(seen), min(largest, 1)
-    noise = (seen > 0) & (seen < _NOISE * np.where(first > 0, np.minimum(first, unit), unit))
+    noise = (seen > 0) & (seen < _NOISE * np.where(first > 0, np.minimum(first, unit), _NOISE * unit))
     reach = np.where(noise, np.minimum(reach, unit), reach)
     known = _rounded(kernels, np.where(noise, 0, seen))
     while (missing := known == 0).any():
         offers = (rule(known) * missing for rule in (needed, of_kin, bounded, caused))
         offer = next((one for one in offers if one.any()), np.arange(len(known)) == missing.argmax())
         known = _rounded(kernels, known + offer)
+    # A state far smaller than its causes could make it would leave its defects badly scaled.
+    for _ in range(2):
+        known = np.maximum(known, 1e-3 * np.minimum(caused(known), largest))
     return known
 
 
@@ -104,7 +105,7 @@ def scale_outputs(program: Program, z: Array, warm: bool) -> None:
     for block, (outputs, slopes) in zip(program.blocks, program.kernel_slopes(z), strict=True):
         kernel, (rows, columns) = block.kernel, block.kernel.jacobian
         outputs, slopes = _finite(outputs), _finite(slopes)
-        slopes = np.abs(slopes) * program.scale[block.unknowns[:, columns]]
+        slopes = np.abs(slopes) * program.scale[block.unknowns[:, columns]] * (columns < kernel.own)
         size = np.abs(outputs).max(axis=0, initial=0)
         np.maximum.at(size, rows, slopes.max(axis=0, initial=0))
         own = size[kernel.first_row :]
@@ -133,5 +134,6 @@ def _cost_curvature(program: Program, z: Array) -> float:
             (rows, columns), evaluator = block.kernel.curvature
             (values,) = evaluator.over(*program.arguments(block, z), np.eye(block.kernel.size)[0])
             scale = program.scale[block.unknowns[0]]
+            scale[block.kernel.own :] = 0
             total += weights @ np.abs(_finite(values)) @ (scale[rows] * scale[columns])
     return float(total)

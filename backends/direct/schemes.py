@@ -44,6 +44,11 @@ class Gauss:
         return np.flatnonzero(np.arange(len(self.nodes)) % (self.degree + 1))
 
     @cached_property
+    def owners(self) -> Indices:
+        """The interval of each point."""
+        return np.repeat(np.arange(self.intervals), self.degree)
+
+    @cached_property
     def weights(self) -> Array:
         return np.outer(np.diff(self.breaks), gauss_points(self.degree)[1]).ravel()
 
@@ -132,6 +137,10 @@ class Trapezoid:
     @property
     def points(self) -> Indices:
         return np.arange(len(self.breaks))
+
+    @property
+    def owners(self) -> Indices:
+        return self.points.clip(0, self.intervals - 1)
 
     @cached_property
     def weights(self) -> Array:

@@ -40,7 +40,7 @@ class Search:
         self._persistent = persistent
 
     def best(self, guess: Solution | None) -> Solution:
-        return self._solution(self._run(guess, margin=-1)[0])
+        return self._solution(self._run(guess, margin=-3)[0])
 
     def near_best(self, guess: Solution | None) -> list[Solution]:
         """The distinct optima that the tolerance cannot tell from the best, best first; none is flown."""
@@ -81,7 +81,7 @@ class Search:
             running = [one for one in field if one.status is None and one.hope <= ceiling]
             if not running:
                 break
-            leader = min(running, key=lambda one: one.hope)
+            leader = min(running, key=lambda one: one.cost - one.doubt / 10 if one.meshes else -math.inf)
             leader.advance()
             field = _distinct(field, leader)
         return _ranked(field)
@@ -107,8 +107,8 @@ class Search:
         context, transfer = self._context, self._context.transfer
         with context.monitor.timing("assembly"):
             starts, mesh = self._starts()
-            unknowns = [transfer.unknowns(iterate, mesh.scheme) for _, iterate in starts]
-            program = transfer.program(mesh.scheme, None, unknowns, None, warm=False)
+            unknowns = [transfer.unknowns(iterate, mesh) for _, iterate in starts]
+            program = transfer.program(mesh, unknowns, None, warm=False)
             finals = np.array([(one / program.scale)[program.layout.x[-1]] for one in unknowns])
         apart = np.ptp(finals, axis=0) if len(starts) > 1 else None
         field: list[Candidate] = []

@@ -7,6 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from backends.direct.iterate import Iterate
+from backends.direct.meshing import Arcs
 from backends.direct.reduced import Reduced
 from backends.direct.schemes import Gauss
 from ocp import Model
@@ -60,6 +61,14 @@ class Survey:
         dense = loss(self._levels, self._switching, self._weights)
         seen = loss(self.levels, self.switching, self._own_weights)
         return (dense - seen).clip(0) * self._widths / self._cost_size
+
+    def of_firmness(self, arcs: Arcs | None) -> Array:
+        """What is lost where the arcs' firmness keeps a level from following its switching function."""
+        if arcs is None:
+            return np.zeros_like(self._widths)
+        against = np.nan_to_num(self._switching * (2 * arcs.levels[:, None] - 1)).clip(0)
+        held = np.where(against <= 2 * arcs.firmness, against, 0)
+        return held.sum(axis=2) @ self._weights * self._widths / self._cost_size
 
     def of_continuity(self, may_jump: Array) -> Array:
         """What a smooth control's jump at a break says it loses in the Hamiltonian."""

@@ -1,9 +1,7 @@
-"""Putting mesh breaks where bang-bang controls switch.
+"""Finding where bang-bang controls switch, and putting mesh breaks there.
 
 Collocation smears a switch over the quadrature cell that it falls in, and the cell's level tells where in
-the cell it lies. Once a break is there, a switch can still move by changing the level of a point beside it.
-That costs the switching function S at the point, where it should cost S at the break; `beside_switches`
-adds the difference, so that the switch goes on to where S = 0.
+the cell it lies.
 """
 
 from __future__ import annotations
@@ -12,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backends.direct.schemes import Gauss
 from ocp.evaluation import Array
 
 _SATURATED = 0.02  # a level this near to 0 or 1 is at its limit
 _WIDEST_SMEAR = 3  # cells; a longer run of levels in between is a singular arc
 _REACH = 0.35  # of its interval: how far a break is moved to a switch, before one is added instead
-_COINCIDENT = 1e-7
+_COINCIDENT = 1e-5
+_TINY = 1e-9
 
 
 class Switch(NamedTuple):
@@ -87,32 +85,32 @@ def fit_breaks(breaks: Array, times: Array, held: Array, may_add: bool = True) -
     return np.unique(np.append(fitted, added))
 
 
-def neighbours(scheme: Gauss, switches: list[Switch]) -> tuple[list[Switch], np.ndarray]:
-    """The switches that have a break, and for each the points before and after it."""
-    nearest = [int(np.abs(scheme.breaks - one.time).argmin()) for one in switches]
-    kept = [
-        (one, index)
-        for one, index in zip(switches, nearest, strict=True)
-        if abs(scheme.breaks[index] - one.time) <= _COINCIDENT and 0 < index < scheme.intervals
-    ]
-    after = np.array([index * scheme.degree for _, index in kept], dtype=np.intp)
-    return [one for one, _ in kept], np.c_[after - 1, after]
+def arc_levels(switches: list[Switch], levels: Array, weights: Array, breaks: Array) -> Array:
+    """By interval and channel: the level that the switches imply, or NaN where it lies in between."""
+    edges, middles = np.append(0, weights.cumsum()), (breaks[:-1] + breaks[1:]) / 2
+    cells = np.searchsorted(edges, middles).clip(1, len(weights)) - 1
+    first, last = (
+        np.searchsorted(edges, one).clip(1, len(weights)) - 1
+        for one in (breaks[:-1] + _TINY, breaks[1:] - _TINY)
+    )
+    result = levels[cells].round().clip(0, 1)
+    for channel, own in enumerate(levels.T):
+        singular = _singular(own)
+        runs = singular.cumsum()
+        found = np.array([(one.time, one.rising) for one in switches if one.channel == channel]).reshape(
+            -1, 2
+        )
+        if len(found):
+            # The nearest switch decides, unless a singular arc lies between.
+            nearest = found[np.abs(middles[:, None] - found[:, 0]).argmin(axis=1)]
+            clear = runs[np.searchsorted(edges, nearest[:, 0]).clip(1, len(weights)) - 1] == runs[cells]
+            result[clear, channel] = ((middles > nearest[:, 0]) == nearest[:, 1])[clear]
+        result[(runs[last] > runs[first]) | singular[first], channel] = np.nan
+    return result
 
 
-def beside_switches(scheme: Gauss, switches: list[Switch], switching: Array, share: float) -> Array:
-    """For each point, the linear, quadratic and constant terms that its levels add to the running cost.
-
-    With S of slope k, moving a switch by δ into a cell whose point is c away costs k (δ²/2 - c δ) more than
-    the quadrature charges. A `share` below 1 leaves a narrow band in which the switch rests at the break.
-    """
-    times = scheme.nodes[scheme.points]
-    linear, quadratic, constant = np.zeros((3, *switching.shape))
-    for switch, pair in zip(*neighbours(scheme, switches), strict=True):
-        slope = np.diff(switching[pair, switch.channel])[0] / np.diff(times[pair])[0]
-        slope = max(-slope if switch.rising else slope, 0)
-        for point, at_top in zip(pair, (not switch.rising, switch.rising), strict=True):
-            bend, pull = slope * scheme.weights[point], share * slope * abs(times[point] - switch.time)
-            quadratic[point, switch.channel] = bend
-            linear[point, switch.channel] = pull - bend if at_top else -pull
-            constant[point, switch.channel] = bend / 2 - pull if at_top else 0
-    return np.c_[linear, quadratic, constant.sum(axis=1)]
+def _singular(levels: Array) -> np.ndarray:
+    """The cells in runs of levels in between that are too long for a smeared switch."""
+    between = (levels >= _SATURATED) & (levels <= 1 - _SATURATED)
+    runs = np.cumsum(~between)
+    return between & (np.bincount(runs, between)[runs] > _WIDEST_SMEAR)

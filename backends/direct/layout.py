@@ -1,0 +1,63 @@
+"""Where each unknown of a program lies, and what each collocation point is told."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from backends.direct.kernels import Kernels
+from backends.direct.meshing import Mesh
+from ocp.evaluation import Array, Indices
+
+
+class Layout:
+    """Indices into z of the states, controls, variables, controls at the ends, and shifts of the breaks."""
+
+    def __init__(self, kernels: Kernels, mesh: Mesh) -> None:
+        self._scheme = scheme = mesh.scheme
+        sliding = np.zeros(0, dtype=np.intp) if mesh.arcs is None else mesh.arcs.sliding
+        shapes = [(len(scheme.nodes), kernels.states), (len(scheme.points), kernels.controls)]
+        sizes = [rows * columns for rows, columns in shapes]
+        sizes += [kernels.variables, len(kernels.end_controls), len(sliding)]
+        self.anchor = sum(sizes)
+        """An unknown held at zero: the shift of every break that may not move."""
+        self.size = self.anchor + 1
+        x, u, self.v, self.end_controls, self.shifts = np.split(np.arange(self.anchor), np.cumsum(sizes)[:-1])
+        self.x, self.u = x.reshape(shapes[0]), u.reshape(shapes[1])
+        self.of_breaks = np.full(len(scheme.breaks), self.anchor)
+        self.of_breaks[sliding] = self.shifts
+        self._ends = kernels.end_controls
+
+    def spread(self, x: Array, u: Array, v: Array, shift: float = 0.0) -> Array:
+        """A vector like z from values that broadcast to the states, controls and variables."""
+        z = np.zeros(self.size)
+        z[self.x], z[self.u], z[self.v], z[self.shifts] = x, u, v, shift
+        z[self.end_controls] = [z[self.u[-end, index]] for end, index in self._ends]
+        return z
+
+    def with_variables(self, *parts: Indices) -> Indices:
+        return np.hstack([*parts, np.broadcast_to(self.v, (len(parts[0]), len(self.v)))])
+
+    @property
+    def at_points(self) -> Indices:
+        owners = self._scheme.owners
+        own = self.with_variables(self.x[self._scheme.points], self.u)
+        return np.c_[own, self.of_breaks[owners], self.of_breaks[owners + 1]]
+
+    @property
+    def at_ends(self) -> Indices:
+        controls = self.u[[0, -1]]
+        for place, (end, index) in zip(self.end_controls, self._ends, strict=True):
+            controls[end, index] = place
+        return self.with_variables(np.hstack([self.x[[0, -1]], controls]).reshape(1, -1))
+
+
+def point_data(kernels: Kernels, mesh: Mesh) -> Array:
+    """For each point: its time, its position in its interval, that interval's width, and for each channel
+    the price of leaving its arc's level, then that level."""
+    scheme, arcs = mesh.scheme, mesh.arcs
+    times, widths = scheme.nodes[scheme.points], np.diff(scheme.breaks)[scheme.owners]
+    prices = levels = np.zeros((len(times), kernels.channels))
+    if arcs is not None:
+        prices = np.nan_to_num(arcs.firmness * (1 - 2 * arcs.levels[scheme.owners]))
+        levels = np.nan_to_num(arcs.levels[scheme.owners])
+    return np.c_[times, (times - scheme.breaks[scheme.owners]) / widths, widths, prices, levels]
