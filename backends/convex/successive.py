@@ -95,9 +95,8 @@ class _Run:
         return status
 
     def outcome(self, status: Status) -> Outcome:
-        point = (
-            self.point if status in (Status.CONVERGED, Status.INFEASIBLE) else self.judge.best or self.point
-        )
+        last = status in (Status.CONVERGED, Status.INFEASIBLE) or not self.settings.safeguarded
+        point = self.point if last else self.judge.best or self.point
         return Outcome(status, point, self.weights)
 
     def _hessians(self, z: Array) -> Array:

@@ -52,6 +52,15 @@ def rendezvous(
     return _problem(settings)
 
 
+def transfer(
+    tf: float = 10.5, radius: float = 1.2, thrust: float = 0.1, exhaust_velocity: float = 1
+) -> Problem:
+    """The coplanar problem without its angle condition: what reaching the orbit costs, with no phasing."""
+    settings = dict(locals()) | {"phase": 180, "revolutions": 0}
+    _check(settings | {"inclination": 0})
+    return _problem(settings, meet=False)
+
+
 def _check(settings: dict[str, float]) -> None:
     for name, value in settings.items():
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
