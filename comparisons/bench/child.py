@@ -4,36 +4,40 @@ from __future__ import annotations
 
 import json
 import sys
+import time
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 RIVALS = {"baseline": "baseline", "rockit": "with_rockit", "yapss": "with_yapss"}
 """Each rival's module; any other solver is a backend."""
 
 _NUDGE = 1.01
+# What a backend imports only once it needs it; the rivals' imports are not timed either.
+_LATE_IMPORTS = {"indirect": "backends.convex"}
 
 
 def main(request: str, reply: str) -> None:
     job = json.loads(Path(request).read_text(encoding="utf-8"))
-    measured = _run_rival(job) if job["solver"] in RIVALS else _run_backend(job)
+    clock = time.process_time if job["cpu_time"] else time.perf_counter
+    measured = (_run_rival if job["solver"] in RIVALS else _run_backend)(job, clock)
     Path(reply).write_text(json.dumps(measured, default=lambda array: array.tolist()), encoding="utf-8")
 
 
-def _run_rival(job: dict[str, Any]) -> dict[str, Any]:
-    from comparisons.bench.rivals.statement import INTERVALS, Rendezvous
-
+def _run_rival(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, Any]:
     try:
+        from comparisons.bench.rivals.statement import INTERVALS, Rendezvous
+
         rival = import_module(f"comparisons.bench.rivals.{RIVALS[job['solver']]}")
     except ImportError as error:
-        return {"status": "not installed", "message": str(error)}
+        return {"status": "not installed", "message": f"{error}."}
     mission = Rendezvous(**job["settings"])
-    began = perf_counter()
+    began = clock()
     solver = rival.Solver(mission)
     answer = solver.solve(mission.tf)
     measured = {
-        "seconds": perf_counter() - began,
+        "seconds": clock() - began,
         "megabytes": _peak_megabytes(),
         "status": "converged" if answer.success else "not converged",
         "objective": answer.objective,
@@ -42,50 +46,67 @@ def _run_rival(job: dict[str, Any]) -> dict[str, Any]:
         "answer": answer._asdict(),
     }
     if job["resolve"] and answer.success:
-        began = perf_counter()
+        began = clock()
         if solver.solve(_NUDGE * mission.tf).success:
-            measured["resolve_seconds"] = perf_counter() - began
+            measured["resolve_seconds"] = clock() - began
     return measured
 
 
-def _run_backend(job: dict[str, Any]) -> dict[str, Any]:
+def _run_backend(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, Any]:
     import numpy as np
 
     import ocp
     from comparisons.bench.guesses import starting_from
     from comparisons.source import ProblemSource
-    from ocp.dispatch import find_backend
 
-    backend = find_backend(job["solver"])
-    began = perf_counter()
+    source, options = ProblemSource(job["problem"], job["settings"]), job["options"]
+    backend = _imported(job["solver"], scenario=job["problem"].lower().endswith(".toml"))
+    began, began_by_the_wall = clock(), time.perf_counter()
     try:
-        model = ProblemSource(job["problem"], job["settings"]).build()
-        model = starting_from(model, job["guess"]) if job["guess"] else model
-        build = perf_counter() - began
-        solution = ocp.solve(model, backend, check=False, **job["options"])
+        model = starting_from(source.build(), job["guess"]) if job["guess"] else source.build()
+        stating = time.perf_counter() - began_by_the_wall
+        solution = ocp.solve(model, backend, check=False, **options)
     except ocp.OcpError as error:
         refused = isinstance(error, ocp.UnsupportedError)
-        return {"status": "unsupported" if refused else "error", "message": str(error)}
-    seconds, flight = perf_counter() - began, solution.verify()
-    parts = {"stating": build} | solution.details.get("seconds", {})
+        return {"status": "refused" if refused else "error", "message": str(error)}
+    seconds, megabytes, flight = clock() - began, _peak_megabytes(), solution.verify()
+    parts = {"stating": stating} | solution.details.get("seconds", {})
+    parts["other"] = max(0, stating + solution.seconds - sum(parts.values()))
     measured = {
         "seconds": seconds,
-        "megabytes": _peak_megabytes(),
+        "megabytes": megabytes,
         "status": solution.status,
         "message": "" if solution.success else solution.message,
         "objective": solution.objective,
         "iterations": solution.iterations,
         "nodes": solution.nodes,
         "flown_error": max(flight.terminal_error, flight.path_violation),
-        "parts": parts | {"other": max(0, seconds - sum(parts.values()))},
+        "shares": {name: part / sum(parts.values()) for name, part in parts.items()},
     }
+    if job["save"]:
+        solution.save(job["save"])
     nonzero = [(name, value) for name, value in solution.parameters.items() if np.any(value)]
     if job["resolve"] and solution.success and nonzero:
         name, value = nonzero[0]
-        again = ocp.solve(model, backend, solution, {name: _NUDGE * value}, check=False, **job["options"])
-        if again.success:
-            measured["resolve_seconds"] = again.seconds
+        began = clock()
+        if ocp.solve(model, backend, solution, {name: _NUDGE * value}, check=False, **options).success:
+            measured["resolve_seconds"] = clock() - began
     return measured
+
+
+def _imported(name: str, scenario: bool) -> Any:
+    """The backend, with everything loaded that it and the problem will import."""
+    import casadi as ca
+
+    from ocp.dispatch import find_backend
+
+    if name in _LATE_IMPORTS:
+        import_module(_LATE_IMPORTS[name])
+    if name == "nlp":
+        ca.load_nlpsol("ipopt")
+    if scenario:
+        import_module("ocp.spaceflight.scenarios.loading")
+    return find_backend(name)
 
 
 def _peak_megabytes() -> float | None:

@@ -26,7 +26,10 @@ def perturbed(solution: Solution, spread: float, seed: int) -> Guess:
     _, x, u = trajectory.at(*trajectory.states.locate(fractions * trajectory.breaks[-1]))
     waves = np.cos(np.pi * np.outer(fractions, range(_WAVES)))
     waves /= np.sqrt(np.mean(waves**2, axis=0) * _WAVES)
-    x, u = (one + spread * np.ptp(one, axis=0) * (waves @ random.normal(size=(_WAVES, one.shape[1]))) for one in (x, u))
+    x, u = (
+        one + spread * np.ptp(one, axis=0) * (waves @ random.normal(size=(_WAVES, one.shape[1])))
+        for one in (x, u)
+    )
     v = trajectory.variables * random.lognormal(sigma=spread / 2, size=(1, model.variables.size))
     layouts = (model.states, model.controls, model.variables)
     return {
@@ -39,4 +42,6 @@ def perturbed(solution: Solution, spread: float, seed: int) -> Guess:
 def starting_from(model: Model, guess: Guess) -> Model:
     """The model with this guess as its only start."""
     rows = {name: np.array(values) for name, values in guess.items()}
-    return replace(model, starts=(Start.build("perturbed", rows, {}, model.t, ca.SX.sym("horizon"), model.p),))
+    return replace(
+        model, starts=(Start.build("perturbed", rows, {}, model.t, ca.SX.sym("horizon"), model.p),)
+    )

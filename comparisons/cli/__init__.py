@@ -22,6 +22,7 @@ _COMMANDS = {
     "solve": "solve",
     "compare": "compare",
     "sweep": "sweep",
+    "bench": "bench",
     "list": "listing",
     "new": "new",
 }

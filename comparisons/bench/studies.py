@@ -1,0 +1,76 @@
+"""The studies by name, and their results as files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from comparisons.bench.accuracy import accuracy
+from comparisons.bench.duel import Duel
+from comparisons.bench.filtering import filtering
+from comparisons.bench.plan import Plan
+from comparisons.bench.report import Section, conditions
+from comparisons.bench.scale import scale
+from comparisons.bench.speed import speed
+from comparisons.results import write_json
+from ocp import OptionError
+from ocp.errors import unknown
+from ocp.files import atomic_write
+from ocp.plotting import save_figure
+
+_OWN_PROBLEMS = ("accuracy", "scale")
+_VERSION = 1
+
+
+def studies(plan: Plan, names: Sequence[str] = ()) -> dict[str, Callable[[], Section]]:
+    """The studies of these names, checked but not yet run. "all" is every one that suits the plan."""
+    duel = Duel(plan)
+    every = {
+        "speed": lambda: speed(plan),
+        "accuracy": lambda: accuracy(plan),
+        "precision": duel.precision,
+        "nodes": duel.nodes,
+        "guesses": duel.guesses,
+        "filter": lambda: filtering(plan),
+        "scale": lambda: scale(plan),
+    }
+    for name in names:
+        if name not in (*every, "all"):
+            raise OptionError(unknown("study", name, [*every, "all"]))
+        if name in _OWN_PROBLEMS and plan.source:
+            raise OptionError(f"The {name} study has its own problems; leave out PROBLEM and --set.")
+    if "all" in names:
+        names = [name for name in every if not (plan.source and name in _OWN_PROBLEMS)]
+    elif not names and plan.solvers and not plan.backends():
+        names = ["speed"]
+    elif not names:
+        names = ["speed", "precision", "nodes", "guesses"] if plan.source else ["speed", "accuracy"]
+    for name in names:
+        if name != "speed" and plan.solvers and not plan.backends():
+            raise OptionError(f"The {name} study needs a backend among the solvers.")
+    return {name: every[name] for name in names}
+
+
+def record(plan: Plan, sections: Sequence[Section]) -> dict[str, Any]:
+    """Every run, as JSON data."""
+    return {
+        "version": _VERSION,
+        "conditions": conditions(plan.run.cpu_time, plan.run.workers),
+        "ok": all(section.ok for section in sections),
+        "studies": {section.study: [asdict(run) for run in section.runs] for section in sections},
+    }
+
+
+def write(plan: Plan, sections: Sequence[Section], folder: Path) -> None:
+    data = record(plan, sections)
+    write_json(folder / "bench.json", data)
+    blocks = ["# Benchmarks", data["conditions"]]
+    for section in sections:
+        blocks.append(section.markdown)
+        if section.figure is not None:
+            save_figure(section.figure, folder / f"{section.study}.png")
+            blocks.append(f"![{section.title}]({section.study}.png)")
+    with atomic_write(folder / "bench.md") as file:
+        file.write(("\n\n".join(blocks) + "\n").encode())
