@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 AGREEMENT = 1e-4
 _SAME_PATH = 1e-2  # of each state's size
+_NUDGE = 1e-2  # of each unknown's size
 _OWN_BACKENDS = ("convex", "nlp", "indirect")
 
 
@@ -62,7 +64,7 @@ class Comparison:
         """The verified answer with the best objective."""
         return min(self._solved.values(), key=lambda one: one.model.sense * one.objective, default=None)
 
-    @property
+    @cached_property
     def gaps(self) -> dict[str, float]:
         """How far each verified objective is from the best, relative to the larger of the two."""
         if (best := self.best) is None:
@@ -72,7 +74,7 @@ class Comparison:
             for name, one in self._solved.items()
         }
 
-    @property
+    @cached_property
     def differences(self) -> dict[str, float]:
         """Each verified answer's largest difference from the best in a state or the final time, relative."""
         if (best := self.best) is None:
@@ -138,6 +140,9 @@ class Comparison:
                 return f"Different local optima: {shortfall}, on another trajectory."
             case Verdict.IMPRECISE:
                 return f"The trajectories nearly coincide, but {shortfall}. Try a tighter tolerance."
+            case Verdict.FAILED if len(self._solved) > 1:
+                standing = shortfall if self._worse else f"they agree to {gap:.1e}"
+                return f"Only {solved} solved the problem; {standing}."
             case Verdict.FAILED:
                 return f"Only {solved} solved the problem." if solved else "No backend solved the problem."
             case Verdict.UNSUPPORTED:
@@ -150,11 +155,13 @@ def compare(
     *,
     parameters: Mapping[str, Any] | None = None,
     agreement: float = AGREEMENT,
+    announce: Callable[[str], object] = lambda _: None,
     **options: Any,
 ) -> Comparison:
     """Solve with each backend (by default all that are installed) from the problem's own starts.
 
     Objectives agree if they are within `agreement`, relative. Each option goes to the backends that have it.
+    `announce` is given each backend's name as its turn begins.
     """
     if isinstance(agreement, bool) or not isinstance(agreement, int | float) or not 0 < agreement < 1:
         raise OptionError(f"agreement must be between 0 and 1, not {agreement!r}.")
@@ -162,6 +169,7 @@ def compare(
     shares = share_options(solvers, options)
     comparison = Comparison({}, {}, {}, agreement)
     for name, solver in solvers.items():
+        announce(name)
         try:
             solution = ocp.solve(model, solver, check=False, **shares[name])
         except ocp.UnsupportedError as refusal:
@@ -216,16 +224,31 @@ def _answers(solution: Solution, model: Model) -> bool:
 
 
 def _objective_size(one: Solution, other: Solution) -> float:
-    """An optimum of zero has no size of its own, so small ones are held to an absolute gap.
+    """The larger objective. An optimum of zero has no size of its own, and takes that of its surroundings."""
+    larger = max(abs(one.objective), abs(other.objective))
+    seen = _largest(record.objective for record in one.history + other.history)
+    around = max(_swing(one), _swing(other), _NUDGE * min(1.0, seen))
+    return (larger if larger > around / 10 else around) or 1.0
 
-    On different trajectories that could hide a real difference in small units; there the floor also
-    shrinks with the objectives that the iterations have seen.
-    """
-    floor = 1.0
-    if _difference(one, other) > _SAME_PATH:
-        seen = [abs(record.objective) for record in one.history + other.history]
-        floor = min(floor, max(filter(np.isfinite, seen), default=0.0))
-    return max(abs(one.objective), abs(other.objective), 1e-2 * floor) or 1.0
+
+def _swing(solution: Solution) -> float:
+    """How far the objective moves when every unknown is nudged: a scale in the objective's own units."""
+    model, path = solution.model, solution.trajectory
+    x, u, v = Measures(model, path).sizes
+    u = np.append(u, [u[list(group)].max() for group in path.controls.groups])
+
+    def nudged(share: float) -> float:
+        states = replace(path.states, values=path.states.values + share * x)
+        columns = replace(path.controls.columns, values=path.controls.columns.values + share * u)
+        controls = replace(path.controls, columns=columns)
+        moved = replace(path, states=states, controls=controls, variables=path.variables + share * v)
+        return Measures(model, moved).objective
+
+    return _largest(nudged(share) - solution.objective for share in (-_NUDGE, _NUDGE))
+
+
+def _largest(values: Iterable[float]) -> float:
+    return max((abs(value) for value in values if np.isfinite(value)), default=0.0)
 
 
 def _difference(one: Solution, other: Solution) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from comparisons.cross_validation import Comparison
-from comparisons.results import result, write_json
+from comparisons.results import write_json
 from comparisons.scenario_file import is_mission
 from ocp import Solution
 from ocp.histories import write_csv
@@ -20,35 +20,51 @@ from ocp.spaceflight.burns import spacecraft
 from ocp.spaceflight.plots import orbit_view, thrust_and_mass
 
 
-def write_solution(solution: Solution, settings: Mapping[str, Any], folder: Path) -> None:
-    """The data first, so that a figure that cannot be drawn loses nothing."""
-    solution.save(folder / "solution.npz")
-    write_json(folder / "result.json", result(solution, settings))
-    write_csv(solution, folder / "trajectory.csv")
+def write_solution(solution: Solution, record: Mapping[str, Any], folder: Path) -> list[Path]:
+    """The data first, so that a figure that cannot be drawn loses nothing. Returns the files' paths."""
+    paths = [folder / name for name in ("solution.npz", "result.json", "trajectory.csv")]
+    solution.save(paths[0])
+    write_json(paths[1], record)
+    write_csv(solution, paths[2])
     if is_mission(solution):
-        write_plan(solution, folder)
-    for name, figure in _figures(solution):
-        save_figure(figure, folder / f"{name}.png")
+        paths += write_plan(solution, folder)
+    return paths + _save(_figures(solution), folder)
 
 
-def write_comparison(comparison: Comparison, record: Mapping[str, Any], folder: Path) -> None:
-    write_json(folder / "comparison.json", record)
+def write_comparison(comparison: Comparison, record: Mapping[str, Any], folder: Path) -> list[Path]:
+    paths = [folder / "comparison.json"]
+    write_json(paths[0], record)
     for name, solution in comparison.solutions.items():
         stem = re.sub(r"\W", "_", name)
-        solution.save(folder / f"{stem}.npz")
-        write_csv(solution, folder / f"{stem}.csv")
+        paths += [folder / f"{stem}.npz", folder / f"{stem}.csv"]
+        solution.save(paths[-2])
+        write_csv(solution, paths[-1])
+    return paths + _save(_overlays(comparison), folder)
+
+
+def _save(figures: Iterator[tuple[str, Figure]], folder: Path) -> list[Path]:
+    paths = []
+    for name, figure in figures:
+        paths.append(folder / f"{name}.png")
+        save_figure(figure, paths[-1])
+    return paths
+
+
+def _overlays(comparison: Comparison) -> Iterator[tuple[str, Figure]]:
     if solutions := comparison.solutions.values():
-        save_figure(comparison.plot(), folder / "histories.png")
+        yield "histories", comparison.plot()
         if all(one.trajectory.costates is not None for one in solutions):
-            save_figure(comparison.plot("costates"), folder / "costates.png")
+            yield "costates", comparison.plot("costates")
 
 
 def _figures(solution: Solution) -> Iterator[tuple[str, Figure]]:
     yield "histories", solution.plot()
     if solution.trajectory.costates is not None:
         yield "costates", solution.plot("costates")
-    if solution.series:
-        yield "series", solution.plot(*solution.series)
+    if series := [name for name in solution.series if name in solution.names]:
+        yield "series", solution.plot(*series)
     if spacecraft(solution):
         yield "orbits", orbit_view(solution)
         yield "thrust_and_mass", thrust_and_mass(solution)
+    elif solution.output_names:
+        yield "outputs", solution.plot(*solution.output_names)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ocp import Solution
 from ocp.files import atomic_write
+from ocp.spaceflight.burns import burns
 
 if TYPE_CHECKING:
     from comparisons.cross_validation import Comparison
@@ -31,6 +32,7 @@ def result(solution: Solution, settings: Mapping[str, Any]) -> Result:
             "success": solution.success,
             "objective": solution.objective,
             "outputs": solution.outputs,
+            "variables": chosen_constants(solution),
             "final_time": solution.final_time,
             "iterations": solution.iterations,
             "nodes": solution.nodes,
@@ -38,6 +40,16 @@ def result(solution: Solution, settings: Mapping[str, Any]) -> Result:
             "verification": asdict(solution.verify()),
         }
     )
+
+
+def result_with_burns(solution: Solution, settings: Mapping[str, Any]) -> Result:
+    found = burns(solution) if solution.success else []
+    return result(solution, settings) | {"burns": [asdict(burn) for burn in found]}
+
+
+def chosen_constants(solution: Solution) -> dict[str, Any]:
+    """The user's variables and free times, without those that stand for an end value in a path expression."""
+    return {name: value for name, value in solution.variables.items() if " along the path" not in name}
 
 
 def unsolved_result(
@@ -54,6 +66,7 @@ def unsolved_result(
         "message": message,
         "objective": None,
         "outputs": {},
+        "variables": {},
         "final_time": None,
         "iterations": 0,
         "nodes": 0,
@@ -64,6 +77,7 @@ def unsolved_result(
             "path_violation": None,
             "objective": None,
             "worst": "",
+            "legs": 0,
         },
     }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from inspect import Parameter, signature
 from numbers import Real
@@ -25,7 +26,7 @@ def completed(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[
         if name not in defaults:
             raise OptionError(unknown("setting", name, defaults))
         if _is_finite_number(defaults[name]) and not _is_finite_number(value):
-            comma = isinstance(value, str) and "," in value
+            comma = isinstance(value, str) and re.fullmatch(r"[-+\d.]+,[\d.,]+", value)
             hint = " Write a decimal point, and no thousands separator." if comma else ""
             raise OptionError(f"Setting {name} must be a finite number, not {value!r}.{hint}")
     for name, default in defaults.items():

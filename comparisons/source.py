@@ -34,7 +34,7 @@ class ProblemSource:
     @property
     def path(self) -> Path | None:
         """The file, or None for a problem of the catalogue."""
-        path = Path(self.reference)
+        path = Path(os.path.expanduser(self.reference))
         return path if path.suffix or len(path.parts) > 1 else None
 
     def with_settings(self, settings: Mapping[str, Any]) -> ProblemSource:
@@ -52,7 +52,11 @@ class ProblemSource:
     @cached_property
     def _loaded(self) -> tuple[Model, dict[str, Any]]:
         if self.path is None:
-            entry = catalogue.entry(os.fspath(self.reference))
+            name = os.fspath(self.reference)
+            for file in (f"{name}{suffix}" for suffix in _FILE_LOADERS):
+                if name not in catalogue.ENTRIES and os.path.isfile(file):
+                    raise OptionError(f"Unknown problem {name!r}; did you mean the file {file}?")
+            entry = catalogue.entry(name)
             return prepare(entry.build(self.settings)), {**entry.settings, **self.settings}
         load = _FILE_LOADERS.get(self.path.suffix.lower())
         if load is None:

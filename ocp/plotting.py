@@ -1,8 +1,10 @@
-"""Figures of histories against time. They are plain Figure objects: pyplot and its state are left alone."""
+"""Figures of histories against time."""
 
 from __future__ import annotations
 
 import math
+import sys
+import threading
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "--", ":", "-.")
+_LEVEL, _LEVEL_COSTATE = 1e-6, 1e-3  # relative variations that are only the solver's error
 _BESIDE = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "handlelength": 1, "fontsize": "small"}
 
 
@@ -41,6 +44,7 @@ def plot(solution: Solution, names: Sequence[str] = ()) -> Figure:
         lines = [axes.plot(times, column, color=colour(index))[0] for index, column in enumerate(columns)]
         if 1 < len(lines) <= len(_COLOURS):
             legend(axes, {f"[{index}]": line for index, line in enumerate(lines)}, **_BESIDE)
+        _hide_round_off(axes, name)
     return figure
 
 
@@ -55,14 +59,18 @@ def overlay(solutions: Mapping[str, Solution], names: Sequence[str] = ()) -> Fig
         for name, axes in zip(names, panels, strict=True):
             values = _history(solution, name, times)
             lines[label] = axes.plot(times, values, _DASHES[index % len(_DASHES)], color=colour(index))[0]
+    for name, axes in zip(names, panels, strict=True):
+        _hide_round_off(axes, name)
     legend(figure, lines, loc="outside lower center", ncols=len(lines))
     return figure
 
 
 def save_figure(figure: Figure, path: str | PathLike[str], dpi: int = 150) -> None:
-    """Write atomically, in the format of the path's suffix."""
+    """Write atomically, in the format of the path's suffix, and take the figure off pyplot's hands."""
     with atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=dpi)
+    if figure.canvas.manager is not None:
+        sys.modules["matplotlib.pyplot"].close(figure)
 
 
 def colour(index: int) -> str:
@@ -117,10 +125,28 @@ def _history(solution: Solution, name: str, times: Array) -> Array:
     return np.reshape(values, (len(times), -1))
 
 
+def _hide_round_off(axes: Axes, name: str) -> None:
+    """A constant is drawn as a level line, not as its last digits magnified."""
+    low, high = axes.get_ylim()
+    size = max(abs(low), abs(high))
+    if high - low < size * (_LEVEL_COSTATE if name.startswith("costate(") else _LEVEL):
+        axes.set_ylim(low - size / 20, high + size / 20)
+
+
+def _new_figure(**layout: Any) -> Figure:
+    """Known to pyplot only where that is in use, so that `plt.show()` and notebooks show it."""
+    in_use = "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules
+    if not in_use or threading.current_thread() is not threading.main_thread():
+        return Figure(**layout)
+    from matplotlib import pyplot
+
+    return pyplot.figure(**layout)
+
+
 def _panels(names: list[str], heading: str, solution: Solution) -> tuple[Figure, list[Axes]]:
     columns = 1 if len(names) <= 3 else round(math.sqrt(len(names) / 1.5))
     rows = math.ceil(len(names) / columns)
-    figure = Figure(figsize=(max(6.5, 4.2 * columns), 1 + 1.8 * rows), layout="constrained")
+    figure = _new_figure(figsize=(max(6.5, 4.2 * columns), 1 + 1.8 * rows), layout="constrained")
     figure.suptitle(heading, parse_math=False)
     panels: list[Axes] = []
     for index, name in enumerate(names):
@@ -128,6 +154,8 @@ def _panels(names: list[str], heading: str, solution: Solution) -> tuple[Figure,
         axes.set_ylabel(with_unit(solution, name), parse_math=False)
         if index >= len(names) - columns:
             axes.set_xlabel(with_unit(solution, "time"), parse_math=False)
+        for rows_of_phase in list(solution.phases.values())[1:]:
+            axes.axvline(solution.t[rows_of_phase][0], color="0.7", linewidth=0.8, zorder=1)
         tidy(axes)
         panels.append(axes)
     return figure, panels

@@ -33,7 +33,7 @@ _SOLVED, _NOT_SOLVED, _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 0, 1, 2, 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     try:
-        status = _run(_parser().parse_args(argv))
+        status = _run(_arguments(argv))
         sys.stdout.flush()
     except SystemExit as stop:  # from argparse
         return int(stop.code or 0)
@@ -43,6 +43,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (Exception, KeyboardInterrupt) as error:
         return _report(error)
     return status
+
+
+def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    args, extra = _parser().parse_known_args(argv)
+    if extra:
+        hint = "; a setting is given as --set NAME=VALUE, one to a flag" if "settings" in args else ""
+        args.parser.error(f"unrecognized arguments: {' '.join(extra)}{hint}")
+    return args
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -100,5 +108,5 @@ def _parser() -> argparse.ArgumentParser:
         about = module.__doc__ or ""
         command = commands.add_parser(name, help=about.partition("\n")[0], description=about)
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, parser=command)
     return parser

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from comparisons.cli import flags
 from comparisons.cli.progress import Progress
-from comparisons.cli.streams import Outcome, console
+from comparisons.cli.streams import Outcome, show
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -35,7 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from comparisons.cli.summary import heading
+    from rich.text import Text
+
+    from comparisons.cli.summary import heading, written
     from comparisons.cross_validation import AGREEMENT, compare, find_backends, share_options
     from comparisons.results import comparison_record
 
@@ -43,26 +45,23 @@ def run(args: argparse.Namespace) -> Outcome:
     model, settings = source.build(), source.all_settings
     share_options(find_backends(args.backends), args.options)  # `compare` has keywords that are no options
     folder = flags.out_folder(args)
-    with Progress("comparing") as progress:
-        agreement = AGREEMENT if args.agreement is None else args.agreement
-        comparison = compare(
-            model, args.backends, agreement=agreement, **args.options | {"callback": progress}
-        )
+    agreement = AGREEMENT if args.agreement is None else args.agreement
+    with Progress() as progress:
+        options = args.options | {"callback": progress}
+        comparison = compare(model, args.backends, agreement=agreement, announce=progress.begin, **options)
+    comparison.solutions.update({name: progress.worded(one) for name, one in comparison.solutions.items()})
     record = comparison_record(comparison, model.name, settings)
 
-    screen = console()
     if not args.json:
-        screen.print(heading(model.name, settings), "", _table(comparison), "", sep="\n")
-        verdict, *reasons = comparison.message.splitlines()
-        screen.print(verdict, style="bold green" if comparison.agree else "bold red")
-        for reason in reasons:
-            screen.print(reason)
+        finding, *reasons = comparison.message.splitlines()
+        verdict = Text(finding, "bold green" if comparison.agree else "bold red")
+        show(heading(model.name, settings), "", _table(comparison), "", verdict, *reasons)
     if folder:
         from comparisons.files import write_comparison
 
-        write_comparison(comparison, record, folder)
+        paths = write_comparison(comparison, record, folder)
         if not args.json:
-            screen.print(f"\nFiles are in {folder}")
+            show(written(folder, paths))
     return Outcome(comparison.agree, record, progress.interrupted)
 
 

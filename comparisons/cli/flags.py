@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -36,7 +37,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def add_out(parser: argparse.ArgumentParser, what: str) -> None:
     """`--out`; read it with `out_folder`."""
-    parser.add_argument("--out", type=Path, metavar="DIR", help=f"write {what} to this folder")
+    parser.add_argument("--out", type=_folder, metavar="DIR", help=f"write {what} to this folder")
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
@@ -83,7 +84,7 @@ def split_assignment(text: str) -> tuple[str, str]:
 
 
 def parse_value(text: str) -> Any:
-    """A number, true, false, none, or a list such as [1, 2]; anything else stays text."""
+    """A number, a fraction, true, false, none, or a list such as [1, 2]; anything else stays text."""
     text = text.strip()
     if len(text) > 1 and text[0] + text[-1] in ('""', "''", "“”", "‘’"):  # quotes that the shell left
         text = text[1:-1].strip()
@@ -92,12 +93,30 @@ def parse_value(text: str) -> Any:
         return words[text.lower()]
     if text[:1] + text[-1:] in ("[]", "()"):
         return [parse_value(item) for item in text[1:-1].split(",") if item.strip()]
-    for number in (int, float):
+    for number in (int, _whole_power, float, _fraction):
         try:
             return number(text.replace("−", "-"))
-        except ValueError:
+        except (ValueError, ArithmeticError):
             continue
     return text
+
+
+def _whole_power(text: str) -> int:
+    """`1e3` serves where a count is wanted."""
+    if not re.fullmatch(r"\d+[eE]\+?\d", text):
+        raise ValueError(text)
+    return int(float(text))
+
+
+def _fraction(text: str) -> float:
+    numerator, denominator = text.split("/")
+    return float(numerator) / float(denominator)
+
+
+def _folder(text: str) -> Path:
+    if not text.strip():  # an unset shell variable must not stand for the working directory
+        raise argparse.ArgumentTypeError("the folder's name is empty")
+    return Path(text)
 
 
 class _Assign(argparse.Action):

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from comparisons.cli import flags
 from comparisons.cli.progress import Progress
-from comparisons.cli.streams import Outcome, console, print_error
+from comparisons.cli.streams import Outcome, print_error, show
+
+if TYPE_CHECKING:
+    from ocp import Solution
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_problem(parser)
     flags.add_backend(parser)
     flags.add_options(parser)
-    parser.add_argument("--guess", type=Path, metavar="FILE", help="start from a saved solution.npz")
+    parser.add_argument(
+        "--guess", type=Path, metavar="PATH", help="start from a saved solution, or an earlier --out folder"
+    )
     parser.add_argument(
         "--explain", action="store_true", help="first show what is reduced, kept convex and linearised"
     )
@@ -24,19 +30,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Outcome:
     import ocp
-    from comparisons.cli.summary import heading, summary
-    from comparisons.results import result, unsolved_result
+    from comparisons.cli.summary import heading, summary, written
+    from comparisons.results import result_with_burns, unsolved_result
     from comparisons.scenario_file import with_shortfall
 
     source = flags.source(args)
     model, settings, options = source.build(), source.all_settings, flags.options(args)
-    guess = ocp.load(args.guess) if args.guess else None
+    guess = _saved_solution(args.guess) if args.guess else None
     folder = flags.out_folder(args)
-    screen = console()
     if args.explain:
         from backends import explain
 
-        screen.print(explain(model), end="\n\n")
+        show(explain(model), "")
 
     try:
         with Progress(args.backend) as progress:
@@ -47,14 +52,22 @@ def run(args: argparse.Namespace) -> Outcome:
         return Outcome(
             False, unsolved_result(model.name, settings, args.backend, "unsupported", str(refusal))
         )
-    solution = with_shortfall(solution)
+    solution = with_shortfall(progress.worded(solution))
+    record = result_with_burns(solution, settings)
 
     if not args.json:
-        screen.print(heading(model.name, settings), summary(solution), sep="\n")
+        show(heading(model.name, settings), summary(solution))
     if folder:
         from comparisons.files import write_solution
 
-        write_solution(solution, settings, folder)
+        paths = write_solution(solution, record, folder)
         if not args.json:
-            screen.print(f"\nFiles are in {folder}")
-    return Outcome(solution.success, result(solution, settings), progress.interrupted)
+            show(written(folder, paths))
+    return Outcome(solution.success, record, progress.interrupted)
+
+
+def _saved_solution(path: Path) -> Solution:
+    from ocp import load
+
+    path = path.expanduser()
+    return load(path / "solution.npz" if path.is_dir() else path)

@@ -9,7 +9,7 @@ from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
-    from rich.console import Console
+    from rich.console import Console, RenderableType
 
 
 class Outcome(NamedTuple):
@@ -32,6 +32,17 @@ def console(*, stderr: bool = False) -> Console:
         stream.reconfigure(errors="replace")  # a legacy code page lacks some signs
     width = None if stream.isatty() else 200  # in a file or a pipe, no number is cut short
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
+
+
+def show(*parts: RenderableType) -> None:
+    """Print each part on lines of its own. Outside a terminal no line is wrapped or padded."""
+    screen = console()
+    if not sys.stdout.isatty():
+        screen.width = sys.maxsize
+    with screen.capture() as captured:
+        for part in parts:
+            screen.print(part)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 def print_error(message: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,26 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from ocp import Solution, Verification
+from comparisons.results import chosen_constants
+from ocp import Solution
 from ocp.spaceflight.burns import burns
 
 _MOST_BURNS = 40
 
 
 def heading(name: str, settings: Mapping[str, Any]) -> Text:
-    shown = " ".join(f"{key}={value}" for key, value in settings.items())
-    return Text.assemble((name, "bold"), "  ", (shown, "dim"))
+    return Text.assemble((name, "bold"), "  ", (assignments(settings), "dim"))
+
+
+def assignments(settings: Mapping[str, Any]) -> str:
+    return " ".join(
+        f"{name}={value:.10g}" if isinstance(value, float) else f"{name}={value}"
+        for name, value in settings.items()
+    )
+
+
+def written(folder: Path, paths: Iterable[Path]) -> str:
+    return f"\nWritten to {folder}: {', '.join(path.name for path in paths)}"
 
 
 def summary(solution: Solution) -> Group:
@@ -31,7 +43,7 @@ def summary(solution: Solution) -> Group:
         verdict = Text.assemble(
             failure, f": {effort}.\n{solution.message}\n\nThe best iterate, which is no answer:"
         )
-    parts: list[RenderableType] = [verdict, "", _numbers(solution), "", _verification(solution.verify())]
+    parts: list[RenderableType] = [verdict, "", _numbers(solution), "", _verification(solution)]
     if solution.success and (table := _burn_table(solution)).row_count:
         parts += ["", table]
     return Group(*parts)
@@ -49,23 +61,27 @@ def plain_table(left: Iterable[str], right: Iterable[str]) -> Table:
 
 def _numbers(solution: Solution) -> Table:
     """Five digits to quote, and beside them what the comparison of close answers needs."""
-    chosen = {name: value for name, value in solution.variables.items() if " along the path" not in name}
     units = solution.model.annotations.get("units", {})
     table = Table.grid(padding=(0, 2))
-    table.add_row("objective", f"{solution.objective:.5g}", Text(f"({solution.objective:.10g})", "dim"))
-    for name, value in (solution.outputs | chosen).items():
+    numbers = solution.outputs | chosen_constants(solution)
+    for name, value in [("objective", solution.objective), *numbers.items()]:
         if np.ndim(value):
             table.add_row(name, "", ", ".join(f"{entry:.7g}" for entry in np.ravel(value)))
         else:
-            table.add_row(name, f"{value:.5g} {units.get(name, '')}", Text(f"({value:.10g})", "dim"))
+            short, long = f"{value:.5g}", f"{value:.10g}"
+            unit = units.get(name, units.get("time", "") if name == "final_time" else "")
+            table.add_row(name, f"{short} {unit}", Text("" if long == short else f"({long})", "dim"))
     return table
 
 
-def _verification(flight: Verification) -> Text:
-    verdict = ("Verified", "bold green") if flight.ok else ("Not verified", "bold red")
+def _verification(solution: Solution) -> Text:
+    flight = solution.verify()
+    passed = ("Verified", "bold green") if solution.success else ("Feasible", "bold")
+    verdict = passed if flight.ok else ("Not verified", "bold red")
     errors = f"terminal error {flight.terminal_error:.1e}, path violation {flight.path_violation:.1e}"
     worst = "" if flight.ok else f", the worst in {flight.worst}"
-    return Text.assemble(verdict, f" by re-integration: {errors}{worst}.")
+    legs = f" in {flight.legs} legs" if flight.legs > 1 else ""
+    return Text.assemble(verdict, f" by re-integration{legs}: {errors}{worst}.")
 
 
 def _burn_table(solution: Solution) -> Table:

@@ -1,8 +1,11 @@
 import io
 import math
+import os
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pytest
 from matplotlib.text import Text
@@ -58,14 +61,37 @@ def test_a_name_is_plain_text(draw):
     assert name in [text.get_text() for text in figure.findobj(Text)]
 
 
-def test_plot_draws_jumps_upright_and_leaves_matplotlib_alone():
-    before = dict(matplotlib.rcParams.copy())
+def test_plot_draws_jumps_upright():
     figure = ocp.solve(catalogue.build("double-integrator"), push_coast_brake()).plot()
     assert [axes.get_ylabel() for axes in figure.axes] == ["x", "v", "u"]
     t, u = figure.axes[2].lines[0].get_data()
     assert trapezoid(np.abs(u), t) == pytest.approx(5 - math.sqrt(5))
-    assert figure.canvas.manager is None
-    assert dict(matplotlib.rcParams.copy()) == before
+
+
+def test_pyplot_knows_of_a_figure_only_where_it_is_in_use(tmp_path):
+    script = """
+import sys
+from ocp.plotting import save_figure
+from tests.scripted import orbiter
+
+solution = orbiter([0, 1], [[0, 0, 0]])
+assert solution.plot("m").canvas.manager is None and "matplotlib.pyplot" not in sys.modules
+from matplotlib import pyplot
+
+figure = solution.plot("m")
+assert pyplot.gcf() is figure
+save_figure(figure, sys.argv[1])
+assert not pyplot.get_fignums()
+"""
+    arguments = [sys.executable, "-c", script, tmp_path / "m.svg"]
+    subprocess.run(
+        arguments, check=True, cwd=Path(__file__).parents[2], env=os.environ | {"MPLBACKEND": "agg"}
+    )
+
+
+def test_a_constant_is_drawn_level():
+    (axes,) = orbiter([0, 1], [[1e-9, 0, 0]]).plot("m").axes
+    assert axes.get_ylim() == pytest.approx((1.9, 2.1))
 
 
 def test_plot_takes_costates_series_and_groups():

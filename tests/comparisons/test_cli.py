@@ -1,5 +1,6 @@
 import json
 import math
+import os
 import signal
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rich.status
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -55,7 +57,10 @@ def test_solve_prints_the_papers_answer_and_writes_files(command, tmp_path):
 
     folder = tmp_path / "new" / "folder"
     saved = ocp.load(folder / "solution.npz")
-    assert json.loads((folder / "result.json").read_text())["objective"] == saved.objective
+    record = json.loads((folder / "result.json").read_text())
+    assert record["objective"] == saved.objective
+    assert [burn["propellant"] for burn in record["burns"]] == pytest.approx(burnt, rel=1e-4)
+    assert sorted(run.out.rpartition(": ")[2].strip().split(", ")) == sorted(os.listdir(folder))
     assert np.genfromtxt(folder / "trajectory.csv", delimiter=",", names=True)["m_1"] == pytest.approx(
         saved["m_1"]
     )
@@ -86,7 +91,7 @@ def test_a_result_keeps_every_field_of_version_1(command):
 
 def test_a_saved_solution_is_a_guess(command, tmp_path):
     cold = command("solve", "brachistochrone", "--json", "--out", tmp_path).json
-    warm = command("solve", "brachistochrone", "--json", "--guess", tmp_path / "solution.npz").json
+    warm = command("solve", "brachistochrone", "--json", "--guess", tmp_path).json
     assert warm["success"] and warm["iterations"] < cold["iterations"]
 
 
@@ -125,6 +130,11 @@ def test_a_refusal_exits_1_with_its_reason(command):
         ("solve notes.txt", "is not a problem"),
         ("compare rendezvous --option agreement=1", "Unknown option"),
         ("compare rendezvous --agreement 2", "between 0 and 1"),
+        ("solve rendezvous --tf 8", "--set NAME=VALUE"),
+        ("solve rendezvous --set tf=8 radius=1.3", "one to a flag"),
+        ("solve rendezvous --out=", "name is empty"),
+        ("solve rendezvous --set tf=1/0", "finite number"),
+        ("solve mine", "did you mean the file mine.py"),
         ("solve", "PROBLEM"),
         ("", "COMMAND"),
     ],
@@ -132,6 +142,7 @@ def test_a_refusal_exits_1_with_its_reason(command):
 def test_bad_input_exits_2_with_one_line(command, tmp_path, monkeypatch, arguments, expected):
     monkeypatch.chdir(tmp_path)
     Path("a-file").touch()
+    Path("mine.py").touch()
     run = command(*arguments.split())
     assert (run.status, run.out, run.err.count("\n")) == (2, "", 1)
     assert expected in run.err
@@ -140,8 +151,27 @@ def test_bad_input_exits_2_with_one_line(command, tmp_path, monkeypatch, argumen
 def test_ctrl_c_keeps_the_best_iterate(command, plugins, tmp_path):
     run = command("solve", "moon-lander", "--backend", "interrupted", "--out", tmp_path)
     assert (run.status, run.err) == (130, "ocp: Interrupted.\n")
+    assert "Stopped by Ctrl-C" in run.out
     assert ocp.load(tmp_path / "solution.npz").status == "stopped"
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_progress_takes_one_line_of_a_terminal(command, monkeypatch):
+    shown = []
+    monkeypatch.setenv("COLUMNS", "50")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(rich.status.Status, "update", lambda _, line: shown.append(line.plain))
+    run = command("compare", "brachistochrone", "--backend", "convex,nlp", "--json")
+    assert sum("#" in line for line in shown) == sum(one["iterations"] for one in run.json["results"])
+    assert shown[2].startswith("convex: #1  objective") and shown[-1].startswith("nlp: ")
+    assert max(map(len, shown)) < 50
+
+
+def test_piped_text_is_neither_wrapped_nor_padded(command):
+    run = command("solve", "double-integrator", "--set", "tf=1", "--json")
+    lines = command("solve", "double-integrator", "--set", "tf=1").out.splitlines()
+    assert run.json["message"] in lines
+    assert lines == [line.rstrip() for line in lines]
 
 
 def test_three_backends_agree_where_the_families_nearly_tie(command):
@@ -177,6 +207,10 @@ def test_the_command_runs_as_a_module():
     [
         (" 1E-3 ", 0.001),
         ("−2", -2),
+        ("1e3", 1000),
+        ("1e300", 1e300),
+        ("-1/8", -0.125),
+        ("km/s", "km/s"),
         ("'3 h'", "3 h"),
         ("False", False),
         ("[1, 2.5]", [1, 2.5]),

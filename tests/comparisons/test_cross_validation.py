@@ -97,6 +97,30 @@ def test_the_best_of_a_maximum_is_the_largest_in_any_units(scale):
     assert comparison.verdict == Verdict.DIFFERENT_OPTIMA
 
 
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_a_small_gap_is_measured_alike_in_any_units(scale):
+    comparison = compare(drifter(scale), [Scripted([0, 2], [0.998]), Scripted([0, 2], [1])])
+    assert comparison.gaps["scripted"] == pytest.approx(2e-3)
+    assert comparison.verdict == Verdict.IMPRECISE
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_misses_of_a_perfect_fit_agree_in_any_units(scale):
+    p = ocp.Problem("fit", final_time=2)
+    x = p.state("x", initial=0)
+    p.dynamics(x, p.control("u"))
+    p.minimize(scale * p.integral((x - p.t) ** 2))
+    assert compare(p, [Scripted([0, 2], [1 + 1e-6]), Scripted([0, 2], [1])]).verdict == Verdict.AGREE
+
+
+def test_a_failure_leaves_word_of_whether_the_others_agree():
+    backends = [Raising(ValueError()), push_coast_brake(name="a"), push_coast_brake(name="b")]
+    assert (
+        "Only a and b solved the problem; they agree"
+        in compare(catalogue.build("double-integrator"), backends).message
+    )
+
+
 def test_equal_objectives_on_different_paths_agree():
     comparison = compare(drifter(), [Scripted([0, 1, 2], [1, 0]), Scripted([0, 1, 2], [0, 1])])
     assert comparison.verdict == Verdict.AGREE
