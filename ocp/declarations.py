@@ -108,6 +108,7 @@ class Declarations:
     stages: list[Stage] = field(default_factory=list)
     roles: dict[int, Role] = field(default_factory=dict)
     """By the hash of each symbol that the user may hold."""
+    _moves: dict[str, tuple[list[Unknown], ca.SX, ca.SX]] = field(default_factory=dict)
 
     def adopt(self, symbols: ca.SX, role: Role) -> ca.SX:
         self.roles.update((symbol.element_hash(), role) for symbol in entries(symbols))
@@ -128,23 +129,23 @@ class Declarations:
         return stack([symbols_of(moving, "at_start"), symbols_of(moving, "at_end"), *integrals])
 
     def at_start(self, expression: ca.SX) -> ca.SX:
-        values = stack([0, *(one.at_start for one in self.states + self.controls)])
-        return ca.substitute(expression, self.varying, values)
+        return ca.substitute(expression, *self._moved_to("at_start"))
 
     def at_end(self, expression: ca.SX) -> ca.SX:
-        values = stack([self.horizon, *(one.at_end for one in self.states + self.controls)])
-        return ca.substitute(expression, self.varying, values)
+        return ca.substitute(expression, *self._moved_to("at_end"))
+
+    def _moved_to(self, end: str) -> tuple[ca.SX, ca.SX]:
+        """What varies, and its symbols at this end; stacked anew only after the unknowns have changed."""
+        moving = self.states + self.controls
+        if end not in self._moves or self._moves[end][0] != moving:
+            time = 0 if end == "at_start" else self.horizon
+            self._moves[end] = moving, self.varying, stack([time, *(getattr(one, end) for one in moving)])
+        return self._moves[end][1:]
 
     def integral(self, integrand: ca.SX) -> ca.SX:
         symbol = ca.SX.sym(f"integral[{len(self.integrals)}]")
         self.integrals.append((symbol, integrand))
         return self.adopt(symbol, Role.END)
-
-    def require_known_in_advance(self, expression: ca.SX, what: str, may_vary: bool) -> None:
-        known = {Role.PARAMETER, Role.TIME, Role.DURATION} if may_vary else {Role.PARAMETER}
-        if not self.roles_in(expression) <= known:
-            allowed = "p.t, p.final_time and parameters" if may_vary else "parameters"
-            raise ModelError(f"{what} may depend on {allowed} alone.")
 
     def named_time(self, given: ca.SX | str) -> ca.SX:
         """A time that may have been given by the name of a parameter or variable."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -11,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+
+_COUNTS_KEPT = 32
 
 
 class Evaluator:
@@ -21,14 +22,10 @@ class Evaluator:
         self.function = ca.Function("evaluate", list(inputs), kept, {"cse": True})
         self._widths_in = [symbols.nnz() for symbols in inputs]
         self._widths_out = [output.nnz() for output in kept]
-        self._mapped = lru_cache(maxsize=16)(self.function.map)
+        self._mapped: dict[int, ca.Function] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_mapped"}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
-        self._mapped = lru_cache(maxsize=16)(self.function.map)
+        return vars(self) | {"_mapped": {}}
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
         """At one point."""
@@ -40,12 +37,12 @@ class Evaluator:
         if count == 0:
             return results
         # Buffers skip the conversion to and from DM, which costs more than most evaluations.
-        buffer, evaluate = self._mapped(count).buffer()
+        buffer, evaluate = self._at_points(count).buffer()
         alive = []
         for index, (argument, width) in enumerate(zip(arguments, self._widths_in, strict=True)):
             if width:
                 rows = np.empty((count, width))
-                rows[:] = np.reshape(argument, (-1, width))
+                rows[:] = np.asarray(argument).reshape(-1, width)
                 alive.append(rows)
                 buffer.set_arg(index, rows.data)
         for index, result in enumerate(results):
@@ -53,3 +50,12 @@ class Evaluator:
                 buffer.set_res(index, result.data)
         evaluate()
         return results
+
+    def _at_points(self, count: int) -> ca.Function:
+        if count == 1:
+            return self.function
+        if (mapped := self._mapped.get(count)) is None:
+            if len(self._mapped) >= _COUNTS_KEPT:
+                self._mapped = {}
+            mapped = self._mapped[count] = self.function.map(count)
+        return mapped

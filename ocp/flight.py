@@ -6,15 +6,18 @@ Dormand and Prince's 5(4) pair, one step to a CasADi call. Where that crawls, CV
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection
 from functools import cache, cached_property
+from itertools import accumulate
+from operator import mul
 
 import casadi as ca
 import numpy as np
 
 from ocp.evaluation import Array
 from ocp.model import Model
-from ocp.symbolic import guard_norms, stack
+from ocp.symbolic import entries, guard_norms, stack
 from ocp.trajectory import Piecewise, Trajectory, chebyshev_points, shaping
 
 _TOLERANCE = 1e-11  # of each step, relative to the sizes of the states
@@ -75,37 +78,40 @@ def fly(
 def _explicit(step: ca.Function, data: Array, starts: dict[int, Array]) -> Array:
     """The states at `_POSITIONS` in each interval, up to the first one that takes too many steps."""
     size = len(starts[0])
-    x, clock, constants = np.empty(size), np.empty(2), np.empty(data.shape[1])
-    error, piece = np.empty(1), np.empty((5, size))
+    # A step's interval, position, length, error and piece. Memory views are quicker to index than arrays.
+    record, constants = np.empty(4 + 5 * size), np.empty(data.shape[1])
+    x, piece, numbers = np.empty(size), record[4:], memoryview(record)
     buffer, take_step = step.buffer()
-    for index, argument in enumerate((x, clock, constants)):
+    for index, argument in enumerate((x, record[1:3], constants)):
         buffer.set_arg(index, argument.data)
-    for index, result in enumerate((error, piece)):
+    for index, result in enumerate((record[3:4], piece)):
         buffer.set_res(index, result.data)
 
-    steps, pieces, end = [], [], piece[1]
+    records, state, end = bytearray(), memoryview(x), memoryview(piece[size : 2 * size])
     done, proposed = 0, np.inf
     for interval, length in enumerate(data[:, 1].tolist()):
-        constants[:], x[:] = data[interval], starts.get(interval, x)
+        constants[:], x[:], numbers[0] = data[interval], starts.get(interval, x), interval
         position, h = 0.0, proposed / length if length else 1.0
         for _ in range(_STIFF):
             last = h >= 1 - position
-            clock[0], clock[1] = position, (taken := 1 - position if last else h)
+            numbers[1], numbers[2] = position, (taken := 1 - position if last else h)
             take_step()
-            ratio = error.item() / _TOLERANCE
+            ratio = numbers[3] / _TOLERANCE
             if not ratio <= 1:
                 h = taken * max(0.1, 0.9 * ratio**-0.2)  # 0.1 for NaN too
                 continue
-            steps.append((interval, position, taken))
-            pieces.append(piece.copy())
-            x[:] = end
+            records += numbers
+            state[:] = end
             if last:
                 break
             position, h = position + taken, taken * min(5.0, 0.9 * (ratio + 1e-10) ** -0.2)
         else:
             break
         done, proposed = interval + 1, h * length or np.inf
-    return _between_steps(np.array(steps), np.array(pieces), done) if done else np.empty(0)
+    if not done:
+        return np.empty(0)
+    steps = np.frombuffer(records).reshape(-1, len(record))
+    return _between_steps(steps[:, :3], steps[:, 4:].reshape(-1, 5, size), done)
 
 
 def _between_steps(steps: Array, pieces: Array, count: int) -> Array:
@@ -129,15 +135,15 @@ class _Equation:
         scaled, sizes = (ca.SX.sym(name, model.states.size) for name in ("scaled", "sizes"))
         lower, upper = (ca.SX.sym(name, width) for name in ("lower", "upper"))
         values = ca.SX.sym("values", width, len(nodes))
-        basis = ca.SX.ones(len(nodes))
-        for index, node in enumerate(nodes):
-            gaps = [1.0 if other == node else other - node for other in nodes]
-            factors = (position - node) / ca.DM(gaps)
-            factors[index] = 1
-            basis *= factors
+        # Each polynomial of the basis is the product of the factors before its node and of those after.
+        factors = entries(position - ca.DM(nodes))
+        before = accumulate(factors[:-1], mul, initial=ca.SX(1))
+        after = [*accumulate(factors[:0:-1], mul, initial=ca.SX(1))][::-1]
+        weights = [1 / math.prod(node - other for other in nodes if other != node) for node in nodes]
+        basis = stack(before) * stack(after) * ca.DM(weights)
         u = shaping(model.controls.size, groups).function(values @ basis, lower, upper)
-        dynamics = ca.Function("dynamics", model.point_symbols, [guard_norms(model.dynamics)])
-        rate = length * dynamics(begin + length * position, scaled * sizes, u, model.v, model.p) / sizes
+        dynamics = ca.Function("dynamics", model.point_symbols, [model.dynamics], {"cse": True})
+        rate = length / sizes * dynamics(begin + length * position, scaled * sizes, u, model.v, model.p)
         data = stack([begin, length, ca.vec(values), lower, upper, model.v, model.p, sizes])
         self._ode = {"t": position, "x": scaled, "p": data, "ode": rate}
 
@@ -163,7 +169,8 @@ class _Equation:
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
         }
-        return ca.integrator("flight", "cvodes", self._ode, 0, _POSITIONS.tolist(), options)
+        ode = self._ode | {"ode": guard_norms(self._ode["ode"])}  # Newton's method needs its Jacobian
+        return ca.integrator("flight", "cvodes", ode, 0, _POSITIONS.tolist(), options)
 
 
 def _equations(model: Model) -> Callable[..., _Equation]:

@@ -11,11 +11,12 @@ import numpy as np
 
 from ocp.evaluation import Array, Evaluator
 from ocp.model import Constraint, Model
-from ocp.symbolic import guard_norms, stack
+from ocp.symbolic import entries, guard_norms, stack
 from ocp.trajectory import Trajectory, gauss_points
 
 _SAMPLES = 13  # in each interval, to look for violations
-_ZOOMS = 5
+_ZOOMS, _OFFSETS = 5, np.linspace(-1, 1, 9)
+_FLAT = 1e-10  # a relative change between samples that no closer look could make matter
 _INSIDE = 1e-9  # a limit may jump at a break, and each interval is held to its own side's
 
 
@@ -39,6 +40,8 @@ class Measures:
 
     @cached_property
     def integrals(self) -> Array:
+        if not self.model.q.numel():
+            return np.empty(0)
         positions, weights = gauss_points(len(self.trajectory.states.nodes) + 3)
         (integrands,) = self.along(self.model.built(_integrands), *self.trajectory.across(positions))
         return np.einsum("k,n,knq->q", np.diff(self.trajectory.breaks), weights, integrands)
@@ -87,27 +90,39 @@ class Measures:
         sizes = np.concatenate(self.sizes)
         positions = np.linspace(_INSIDE, 1 - _INSIDE, _SAMPLES)
         times, x, u = self.trajectory.across(positions)
-        residuals, violations = self.along(evaluator, times, x, u, sizes)
-        worst = np.nan_to_num(violations, nan=np.inf).max(axis=1)
+        residuals, reaches, violations = self.along(evaluator, times, x, u, sizes)
+        worst = np.where(np.isnan(violations), np.inf, violations).max(axis=1)
         when = np.take_along_axis(times, violations.argmax(axis=1), axis=1)
 
         # A narrow violation can hide between samples: close in on each peak that might reach zero.
-        with np.errstate(invalid="ignore"):
-            rise = np.abs(np.diff(residuals, axis=1)).max(axis=1)
-            intervals, rows = np.nonzero(residuals.max(axis=1) + rise > 0)
-        centres, reach = positions[residuals.argmax(axis=1)[intervals, rows]], 1 / (_SAMPLES - 1)
-        peaks, offsets = np.arange(len(rows)), np.linspace(-1, 1, 9)
-        for _ in range(_ZOOMS if len(rows) else 0):
-            near = np.clip(centres[:, None] + reach * offsets, _INSIDE, 1 - _INSIDE)
-            times, x, u = self.trajectory.at(np.repeat(intervals, len(offsets)), near.ravel())
+        intervals, rows = np.nonzero(_may_hide_more(residuals, reaches))
+        centres, span = positions[residuals.argmax(axis=1)[intervals, rows]], 1 / (_SAMPLES - 1)
+        for _ in range(_ZOOMS):
+            if not len(rows):
+                break
+            near, peaks = (
+                np.clip(centres[:, None] + span * _OFFSETS, _INSIDE, 1 - _INSIDE),
+                np.arange(len(rows)),
+            )
+            times, x, u = self.trajectory.at(np.repeat(intervals, len(_OFFSETS)), near.ravel())
             times = times.reshape(near.shape)
-            residuals, violations = (one[peaks, :, rows] for one in self.along(evaluator, times, x, u, sizes))
+            residuals, reaches, violations = (
+                one[peaks, :, rows] for one in self.along(evaluator, times, x, u, sizes)
+            )
             best = residuals.argmax(axis=1)
-            centres, reach = near[peaks, best], reach / 4
             worse = violations[peaks, best] > worst[intervals, rows]
             worst[intervals[worse], rows[worse]] = violations[peaks, best][worse]
             when[intervals[worse], rows[worse]] = times[peaks, best][worse]
+            kept = _may_hide_more(residuals, reaches)
+            intervals, rows, centres, span = intervals[kept], rows[kept], near[peaks, best][kept], span / 4
         return names, np.maximum(worst, 0), when
+
+
+def _may_hide_more(residuals: Array, reaches: Array) -> Array:
+    """From samples along the second axis: whether a larger violation could lie between two of them."""
+    with np.errstate(invalid="ignore"):
+        rise = np.abs(np.diff(residuals, axis=1)).max(axis=1)
+        return (residuals.max(axis=1) + rise > 0) & (rise > _FLAT * reaches.min(axis=1))
 
 
 def of_all_symbols(model: Model, expressions: list[ca.SX]) -> Evaluator:
@@ -122,23 +137,24 @@ def _objective(model: Model) -> Evaluator:
     return Evaluator(model.end_symbols, [model.objective])
 
 
-def _relative(rows: list[Constraint], unknowns: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """Symbols for the unknowns' sizes, the rows' residuals, and those relative to the sizes."""
+def _relative(rows: list[Constraint], unknowns: ca.SX) -> tuple[ca.SX, list[ca.SX]]:
+    """Symbols for the unknowns' sizes; the residuals, how far the sizes could move them, and their ratio."""
     sizes = ca.SX.sym("size", unknowns.numel())
     signed = guard_norms(stack(row.residual for row in rows))
-    reach = ca.fabs(ca.jacobian(signed, unknowns)) @ sizes
-    residuals = stack(ca.fabs(signed[i]) if row.equality else signed[i] for i, row in enumerate(rows))
+    reaches = ca.fabs(ca.jacobian(signed, unknowns)) @ sizes
+    sides = zip(rows, entries(ca.fabs(signed)), entries(signed), strict=True)
+    residuals = stack(either if row.equality else above for row, either, above in sides)
     # A bound that a parameter makes infinite gives -inf, which must not turn into NaN.
-    return sizes, residuals, ca.if_else(residuals <= 0, 0, residuals / (reach + residuals))
+    return sizes, [residuals, reaches, ca.if_else(residuals <= 0, 0, residuals / (reaches + residuals))]
 
 
 def _boundary_violations(model: Model) -> tuple[list[str], Evaluator]:
     rows = model.boundary_rows()
-    sizes, _, violations = _relative(rows, stack(model.end_symbols[:-1]))
+    sizes, (*_, violations) = _relative(rows, stack(model.end_symbols[:-1]))
     return [row.name for row in rows], Evaluator([*model.end_symbols, sizes], [violations])
 
 
 def _path_violations(model: Model) -> tuple[list[str], Evaluator]:
     rows = model.path_rows()
-    sizes, residuals, violations = _relative(rows, stack([model.x, model.u, model.v]))
-    return [row.name for row in rows], Evaluator([*model.point_symbols, sizes], [residuals, violations])
+    sizes, measures = _relative(rows, stack([model.x, model.u, model.v]))
+    return [row.name for row in rows], Evaluator([*model.point_symbols, sizes], measures)

@@ -14,6 +14,7 @@ from ocp.declarations import FINAL_TIME, Declarations, Free, Role, Stage, Unknow
 from ocp.errors import ModelError, UnknownNameError, unknown
 from ocp.model import Constraint, Model
 from ocp.phases import Phase
+from ocp.spelling import spelled
 from ocp.stacking import compile_phases
 from ocp.starts import Start
 from ocp.statements import as_entries, as_expression, as_numbers, as_scalar, residuals
@@ -22,7 +23,6 @@ from ocp.truth_values import explain_truth_errors
 
 __all__ = ["Free", "Problem"]
 
-_LONGEST_AUTOMATIC_NAME = 60
 _VARYING = {Role.TIME, Role.MOVING}
 
 
@@ -47,12 +47,12 @@ class Problem:
 
     @property
     def t(self) -> ca.SX:
-        return ca.SX(self._declared.t)
+        return self._declared.t[:]
 
     @property
     def final_time(self) -> ca.SX:
         """The symbol of the final time. Assign an expression of parameters and variables to tie it."""
-        return ca.SX(self._declared.horizon)
+        return self._declared.horizon[:]
 
     @final_time.setter
     def final_time(self, value: Any) -> None:
@@ -159,7 +159,7 @@ class Problem:
             what = f"The guess of {key!r}"
             guessed[key] = Start.read(value, (sizes | constants)[key], key in constants, what)
             if isinstance(guessed[key], ca.SX):
-                declared.require_known_in_advance(self._checked(guessed[key], what), what, key in sizes)
+                self._require_known_in_advance(guessed[key], what, may_vary=key in sizes)
         self._edit().guesses.append((name or f"start {len(declared.guesses) + 1}", guessed))
 
     def model(self) -> Model:
@@ -214,9 +214,8 @@ class Problem:
         stages = self._edit().stages
         others = self._declared.constraints + [one for stage in stages for one in stage.constraints]
         if name is None:
-            name = str(relation)
-            if len(name) > _LONGEST_AUTOMATIC_NAME or "@" in name or not isinstance(relation, ca.SX):
-                name = f"constraint {len({one.name for one in others}) + 1}"
+            number = len({one.name for one in others}) + 1
+            name = spelled(relation, self._declared.integrals) or f"constraint {number}"
         elif not isinstance(name, str):
             raise ModelError(f"A constraint's name must be text, not {name!r}; give one relation to a call.")
         elif any(name == constraint.name for constraint in given):
@@ -241,10 +240,10 @@ class Problem:
             values[key] = as_entries(value, size, what)
             if value is None:
                 continue
-            expression = self._checked(stack(entry for entry in values[key] if entry is not None), what)
+            expression = stack(entry for entry in values[key] if entry is not None)
             if key == "guess":
-                self._declared.require_known_in_advance(expression, what, may_vary=False)
-            elif key in ("initial", "final") and self._declared.roles_in(expression) & _VARYING:
+                self._require_known_in_advance(expression, what, may_vary=False)
+            elif self._roles_in(expression, what) & _VARYING and key in ("initial", "final"):
                 raise ModelError(f"{what} varies with time; wrap it in p.initial() or p.final().")
         self._claim(name)
         declared = Unknown(name, int(size), values)
@@ -257,13 +256,26 @@ class Problem:
         return self._checked(as_expression(value, what), what)
 
     def _checked(self, expression: ca.SX, what: str) -> ca.SX:
+        self._roles_in(expression, what)
+        return expression
+
+    def _roles_in(self, expression: ca.SX, what: str) -> set[Role]:
+        """Those of the expression's symbols, which must all be this problem's."""
+        roles = set()
         for symbol in symbols_in(expression):
-            if not self._owns(symbol):
+            if (role := self._declared.roles.get(symbol.element_hash())) is None:
                 raise ModelError(
                     f"{what} uses the symbol {symbol.name()!r}, "
                     f"which does not belong to problem {self.name!r}."
                 )
-        return expression
+            roles.add(role)
+        return roles
+
+    def _require_known_in_advance(self, expression: ca.SX, what: str, may_vary: bool) -> None:
+        known = {Role.PARAMETER, Role.TIME, Role.DURATION} if may_vary else {Role.PARAMETER}
+        if not self._roles_in(expression, what) <= known:
+            allowed = "p.t, p.final_time and parameters" if may_vary else "parameters"
+            raise ModelError(f"{what} may depend on {allowed} alone.")
 
     def _set_objective(self, expression: Any, sense: int) -> None:
         if self._declared.objective is not None:

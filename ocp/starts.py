@@ -31,7 +31,7 @@ class Start:
             expression = as_expression(value, what)
             if expression.numel() not in (1, size):
                 raise ModelError(f"{what} has {expression.numel()} entries, but {size} are needed.")
-            return ca.repmat(expression, size // expression.numel(), 1)
+            return expression if expression.numel() == size else ca.repmat(expression, size, 1)
         rows = as_numbers(value, what)
         if rows.size == 1:
             return np.full((1, size), rows.item())

@@ -29,9 +29,13 @@ def as_expression(value: Any, what: str) -> ca.SX:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, int | float | ca.SX | ca.DM):
         raise ModelError(f"{what} must be a number or a CasADi expression, not {value!r}.")
-    expression = value if isinstance(value, ca.SX) else ca.SX(value)
-    expression = stack([expression if expression.is_column() else ca.vec(expression)])
-    if _holds_nan(expression):
+    if isinstance(value, int | float):
+        expression, holds_nan = ca.SX(float(value)), math.isnan(value)
+    else:
+        expression = value if isinstance(value, ca.SX) else ca.SX(value)
+        expression = stack([expression if expression.is_column() else ca.vec(expression)])
+        holds_nan = _holds_nan(expression)
+    if holds_nan:
         raise ModelError(f"{what} contains NaN. {_NAN_ADVICE}")
     return expression
 

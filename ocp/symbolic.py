@@ -10,7 +10,8 @@ import casadi as ca
 _NORM_GUARD = 1e-60
 
 
-# Most CasADi calls cost some 50 µs from Python, whatever they do. These helpers make as few as they can.
+# From Python, a CasADi call that takes an expression costs some 20 µs, whatever it does.
+# These helpers make as few as they can.
 
 
 def stack(parts: Iterable[ca.SX | float]) -> ca.SX:
@@ -38,7 +39,8 @@ def select(column: ca.SX, indices: Iterable[int]) -> ca.SX:
 
 def depends(expression: ca.SX, *symbols: ca.SX) -> bool:
     expression = expression if isinstance(expression, ca.SX) else ca.SX(expression)
-    return bool(ca.depends_on(expression, stack(symbols)))
+    alone = len(symbols) == 1 and is_dense_column(symbols[0])
+    return bool(ca.depends_on(expression, symbols[0] if alone else stack(symbols)))
 
 
 def symbols_in(expression: ca.SX) -> list[ca.SX]:
@@ -70,31 +72,43 @@ def operands(node: ca.SX) -> list[ca.SX]:
 
 def nodes(expression: ca.SX) -> Iterator[ca.SX]:
     """Every node of the graph once, operands before their users."""
+    return (node for node, _, _ in _walk(entries(expression)))
+
+
+def _walk(roots: list[ca.SX]) -> Iterator[tuple[ca.SX, int, list[int]]]:
+    """Each node with its hash and its operands' hashes."""
     seen: set[int] = set()
-    pending = [(entry, False) for entry in reversed(entries(expression))]
+    pending: list[tuple[ca.SX, int, list[int] | None]] = [
+        (one, one.element_hash(), None) for one in roots[::-1]
+    ]
     while pending:
-        node, expanded = pending.pop()
-        if expanded:
-            yield node
-        elif (key := node.element_hash()) not in seen:
+        node, key, below = pending.pop()
+        if below is not None:
+            yield node, key, below
+        elif key not in seen:
             seen.add(key)
-            pending.append((node, True))
-            pending.extend((operand, False) for operand in operands(node))
+            others = [(operand, operand.element_hash(), None) for operand in operands(node)]
+            pending += [(node, key, [hashed for _, hashed, _ in others]), *others]
 
 
 def rewrite(expression: ca.SX, rule: Callable[[ca.SX], ca.SX | None]) -> ca.SX:
     """The column with each node replaced by `rule(node)`, where that is not None; operands go first."""
     changed: dict[int, ca.SX] = {}
-    alive = []  # hashes are addresses, so a node must outlive its entry
-    for node in nodes(expression):
+    roots, alive = entries(expression), []  # hashes are addresses, so a node must outlive its entry
+    for node, key, below in _walk(roots):
         alive.append(node)
+        if node.is_call():
+            continue
         current = node
-        if changed and not node.is_call():
+        if changed and (node.is_output() or not changed.keys().isdisjoint(below)):
             current = _with_new_operands(node, changed)
-        replacement = None if node.is_call() else rule(current)
-        if replacement is not None or current is not node:
-            changed[node.element_hash()] = current if replacement is None else ca.SX(replacement)
-    return stack(changed.get(entry.element_hash(), entry) for entry in entries(expression))
+        if (replacement := rule(current)) is not None:
+            changed[key] = replacement if isinstance(replacement, ca.SX) else ca.SX(replacement)
+        elif current is not node:
+            changed[key] = current
+    if not changed and is_dense_column(expression):
+        return expression[:]
+    return stack(changed.get(root.element_hash(), root) for root in roots)
 
 
 def _with_new_operands(node: ca.SX, changed: dict[int, ca.SX]) -> ca.SX:
@@ -159,7 +173,7 @@ def guard_norms(expression: ca.SX) -> ca.SX:
     """The same values, but every norm has a finite derivative (zero) at zero."""
 
     def guard(node: ca.SX) -> ca.SX | None:
-        argument = None if node.is_op(ca.OP_FABS) else norm_argument(node)
+        argument = norm_argument(node) if node.op() in (ca.OP_SQRT, ca.OP_HYPOT) else None
         return None if argument is None else ca.sqrt(ca.sumsqr(argument) + _NORM_GUARD)
 
     return rewrite(expression, guard)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
@@ -28,9 +29,15 @@ def chebyshev_points(count: int) -> Array:
 
 def lagrange_basis(nodes: Array, at: Array) -> Array:
     """The matrix that takes values at `nodes` to their polynomial's values at `at`."""
-    others = ~np.eye(len(nodes), dtype=bool)
-    numerators = np.where(others, (at[:, None] - nodes)[:, None, :], 1).prod(axis=2)
-    return numerators / np.where(others, nodes[:, None] - nodes, 1).prod(axis=1)
+    others, denominators = _lagrange_factors(tuple(nodes.tolist()))
+    return (at - others[..., None]).prod(axis=0).T / denominators
+
+
+@lru_cache(maxsize=64)
+def _lagrange_factors(nodes: tuple[float, ...]) -> tuple[Array, Array]:
+    """A column of the other nodes for each node, and the product of its distances from them."""
+    others = np.array([nodes[:index] + nodes[index + 1 :] for index in range(len(nodes))]).T
+    return others, (np.array(nodes) - others).prod(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +59,7 @@ class Piecewise:
         return intervals, (times - self.breaks[intervals]) / np.diff(self.breaks)[intervals]
 
     def at(self, intervals: Indices, positions: Array) -> Array:
-        return np.einsum("tn,tnc->tc", lagrange_basis(self.nodes, positions), self.values[intervals])
+        return (lagrange_basis(self.nodes, positions)[:, None] @ self.values[intervals])[:, 0]
 
     def across(self, positions: Array) -> Array:
         """The values at the same positions in every interval, shaped (intervals, positions, columns)."""
@@ -93,12 +100,15 @@ class Controls:
 
     @property
     def limits(self) -> Array:
-        unbounded = np.outer([-np.inf, np.inf], np.ones(self.columns.values.shape[2]))
-        return unbounded if self.bounds is None else self.bounds
+        if self.bounds is not None:
+            return self.bounds
+        return np.outer([-np.inf, np.inf], np.ones(self.columns.values.shape[2]))
 
     def shaped(self, values: Array) -> Array:
         """The controls that these values of the columns stand for."""
-        count = int(np.prod(values.shape[:-1]))
+        if not self.groups:
+            return values.clip(*self.limits)
+        count = math.prod(values.shape[:-1])
         (controls,) = shaping(self.size, self.groups).over(count, values, *self.limits)
         return controls.reshape(*values.shape[:-1], self.size)
 

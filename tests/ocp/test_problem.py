@@ -128,3 +128,21 @@ def test_symbolic_work_is_shared_by_problems_of_one_structure():
 
     assert len(calls) == 1
     assert [model.values[0] for model in models] == [1, 2, 3]
+
+
+NAMELESS = {
+    "x >= 0.5": lambda p, x, u: x >= 0.5,
+    "integral(u**2) == 1": lambda p, x, u: p.integral(u**2) == 1,
+    "norm(x - 1, u) <= 2 * t": lambda p, x, u: ca.norm_2(ca.vertcat(x - 1, u)) <= 2 * p.t,
+    "x - (u - 3) <= (x + u)**2 / (x * u)": lambda p, x, u: x - (u - 3) <= (x + u) ** 2 / (x * u),
+    "fmax(sin(final(x)), 0) == 1": lambda p, x, u: ca.fmax(ca.sin(p.final(x)), 0) == 1,
+    "constraint 1": lambda p, x, u: sum(ca.sin(k * x) for k in range(2000)) <= 1,
+}
+
+
+@pytest.mark.parametrize("name", NAMELESS)
+def test_a_constraint_with_no_name_is_called_as_it_was_written(name):
+    p, x, _, u = cart()
+    p.subject_to(NAMELESS[name](p, x, u))
+    p.minimize(p.final(x))
+    assert [one.name for one in (*p.model().path, *p.model().boundary)] == [name]
