@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +11,16 @@ from backends.indirect import refusals
 from backends.indirect.conditions import Conditions
 from backends.indirect.polish import polish
 from backends.indirect.report import as_solution
-from backends.indirect.start import Reading, can_start
+from backends.indirect.start import Reading, can_start, cost_size
 from backends.monitor import Monitor
 from ocp import Model, Options, Solution, Status, UnsupportedError
+from ocp.measures import Measures
 
-_DIRECT_TOLERANCES = (1e-3, 1e-6)
-_SLACK = 10  # times its tolerance: how much better than the optimum a direct answer may seem
+# The tolerance of each direct solve, and how much cheaper than its extremal its answer may seem. Direct
+# objectives are far more accurate than the states, and shooting is cheaper than a finer mesh.
+_ROUNDS = ((1e-2, 1e-3), (1e-4, 1e-4), (1e-6, 1e-5))
 _HOPELESS = (Status.INFEASIBLE, Status.UNBOUNDED)
+_SOLVED = (Status.CONVERGED, Status.NODE_LIMIT)
 
 
 class IndirectBackend:
@@ -25,86 +29,121 @@ class IndirectBackend:
     name = "indirect"
 
     def solve(self, model: Model, guess: Solution | None, options: Options) -> Solution:
-        model.built(Conditions)  # what the symbols alone rule out is refused before any iteration
         monitor = Monitor(options)
+        with monitor.timing("build"):
+            model.built(Conditions)  # what the symbols alone rule out is refused before any iteration
         # Trial steps may leave the model's domain; the residual is then infinite and the step refused.
         with np.errstate(all="ignore"):
             solution = _from_guess(model, guess, monitor) or _from_direct(model, guess, monitor)
-        return replace(solution, history=tuple(monitor.history))
+        details = solution.details | {"seconds": dict(monitor.spent)}
+        return replace(solution, history=tuple(monitor.history), details=details)
+
+
+class _Shot(NamedTuple):
+    start: Solution
+    end: Solution
+    violation: str | None
+    """The refusal, if the extremal breaks a constraint that the control law ignores."""
+
+    @property
+    def is_extremal(self) -> bool:
+        return self.end.status in _SOLVED and self.violation is None
+
+
+def _shoot(model: Model, start: Solution, monitor: Monitor, label: str) -> _Shot:
+    monitor.stage = f"shooting from {label}"
+    with monitor.timing("shooting"):
+        end = as_solution(polish(*Reading(model, start).candidate(), monitor))
+        end = replace(end, details=end.details | {"start": label})
+        return _Shot(start, end, refusals.violated_constraint(end) if end.status in _SOLVED else None)
 
 
 def _from_guess(model: Model, guess: Solution | None, monitor: Monitor) -> Solution | None:
-    if guess is None or not can_start(model, guess):
+    """Shooting finds saddles as readily as minima, so it starts only from what was an optimum."""
+    if guess is None or guess.status not in (*_SOLVED, Status.UNVERIFIED) or not can_start(model, guess):
         return None
-    solution = _shoot(model, guess, monitor, "the guess", smooth=False)
-    if monitor.limit is not None:
-        return solution
-    if not solution.success or refusals.violated_constraint(solution):
-        return None
+    shot = _shoot(model, guess, monitor, "the guess")
+    if monitor.limit is not None and not shot.is_extremal:
+        return replace(shot.end, status=monitor.limit, message="")
     same_problem = guess.model.fingerprint == model.fingerprint and (guess.model.values == model.values).all()
-    beaten = same_problem and guess.success and _is_worse(solution, guess, _DIRECT_TOLERANCES[0])
-    return None if beaten else solution
+    if not shot.is_extremal or (same_problem and _excess(shot.end, guess) > _ROUNDS[0][1]):
+        return None
+    return shot.end
 
 
 def _from_direct(model: Model, guess: Solution | None, monitor: Monitor) -> Solution:
-    """Every near-best direct optimum is polished, so that near-ties are decided at full accuracy."""
+    """Shoot from every near-best direct optimum, so that near-ties are decided at full accuracy.
+
+    One that leads to no extremal as good as itself is solved more finely, while it might still be the best.
+    """
+    extremals: list[Solution] = []
+    guesses = [guess]
+    for tolerance, slack in _ROUNDS:
+        starts = _direct_optima(model, guesses, tolerance, monitor)
+        usable = [one for one in starts if one.status not in _HOPELESS and can_start(model, one)]
+        shots = [
+            _shoot(model, start, monitor, start.details["start"]) for start in usable if not monitor.limit
+        ]
+        extremals += [shot.end for shot in shots if shot.is_extremal]
+        best = min(extremals, key=_cost, default=None)
+        if monitor.limit is not None:
+            last = best or (shots[0].end if shots else starts[0])
+            return replace(last, status=monitor.limit, message="")
+        unsettled = [shot for shot in shots if best is None or _may_beat(shot, best, slack)]
+        if not unsettled:
+            return best or starts[0]
+        guesses = [shot.start if shot.start.success else guess for shot in unsettled]
+
+    shot = unsettled[0]
+    if best is not None and (not shot.start.success or _excess(best, shot.start) <= slack):
+        return best
+    return _failure(model, shot)
+
+
+def _direct_optima(
+    model: Model, guesses: list[Solution | None], tolerance: float, monitor: Monitor
+) -> list[Solution]:
     from backends.direct import local_optima  # a warm solve has no need of the direct solvers
 
-    extremals: list[Solution] = []
-    for tolerance in _DIRECT_TOLERANCES:
-        starts = local_optima(model, replace(monitor.options, tolerance=tolerance), monitor, guess)
-        best = starts[0]
-        if monitor.limit is not None or best.status in _HOPELESS or not can_start(model, best):
-            failed = best if monitor.limit is None else replace(best, status=monitor.limit, message="")
-            return _least(extremals, monitor.limit) if extremals and monitor.limit else failed
-        smooth = not (refusals.active_constraint(model, best) or refusals.singular_arc(model, best))
-        shots = []
-        for number, start in enumerate(starts, 1):
-            shots.append(_shoot(model, start, monitor, f"direct optimum {number}", smooth))
-            if monitor.limit is not None:
-                return _least([*extremals, *(one for one in shots if one.success)] or shots, monitor.limit)
-        violations = [refusals.violated_constraint(shot) if shot.success else None for shot in shots]
-        valid = [shot.success and not broken for shot, broken in zip(shots, violations, strict=True)]
-        extremals += [shot for shot, kept in zip(shots, valid, strict=True) if kept]
-        # An extremal is only a candidate: it counts if the direct solve has seen nothing better.
-        trusted = bool(extremals) and not (best.success and _is_worse(_least(extremals), best, tolerance))
-        if trusted and (all(valid) or tolerance == _DIRECT_TOLERANCES[-1]):
-            return _least(extremals)
-        if shots[0].status is Status.NODE_LIMIT:
-            return shots[0]
-        guess = best if best.success and len(starts) == 1 else guess
+    options = replace(monitor.options, tolerance=tolerance, refine=True)
+    found = [one for guess in dict.fromkeys(guesses) for one in local_optima(model, options, monitor, guess)]
+    return sorted(found, key=lambda one: (not one.success, _cost(one)))
 
-    if not best.success:
-        return best
-    if (
-        reason := refusals.singular_arc(model, best)
-        or refusals.active_constraint(model, best)
-        or violations[0]
+
+def _may_beat(shot: _Shot, best: Solution, slack: float) -> bool:
+    """Whether the start's optimum is still unknown, and could be better than the best extremal."""
+    if not shot.start.success:
+        return False
+    if shot.is_extremal and _excess(shot.end, shot.start) <= slack:
+        return False
+    return _excess(best, shot.start) > -10 * slack
+
+
+def _failure(model: Model, shot: _Shot) -> Solution:
+    direct = shot.start
+    if direct.status in (*_SOLVED, Status.STALLED) and (
+        reason := refusals.active_constraint(model, direct)
+        or refusals.singular_arc(model, direct)
+        or shot.violation
     ):
         raise UnsupportedError(reason)
+    if not direct.success:
+        return direct
     message = (
         "Shooting found no extremal as good as the direct answer that it started from, whose objective is "
-        f"{best.objective:.9g}. Use the convex or nlp backend."
+        f"{direct.objective:.9g}. Use the convex or nlp backend."
     )
-    return replace(shots[0], status=Status.STALLED, message=message)
+    return replace(shot.end, status=Status.STALLED, message=message)
 
 
-def _shoot(model: Model, start: Solution, monitor: Monitor, label: str, smooth: bool) -> Solution:
-    field, candidate = Reading(model, start).candidate()
-    monitor.stage = f"shooting from {label}"
-    attempt = polish(field, candidate, monitor)
-    return as_solution(attempt)
+def _cost(solution: Solution) -> float:
+    return solution.model.sense * solution.objective
 
 
-def _least(solutions: list[Solution], status: Status | None = None) -> Solution:
-    best = min(solutions, key=lambda solution: solution.model.sense * solution.objective)
-    return best if status is None else replace(best, status=status, message="")
-
-
-def _is_worse(extremal: Solution, direct: Solution, tolerance: float) -> bool:
-    """By more than the direct answer's error, in its objective and in the states that the objective hangs on."""
+def _excess(extremal: Solution, direct: Solution) -> float:
+    """How much dearer the extremal is, relative to the objective and to the states that it hangs on."""
     assert extremal.trajectory.costates is not None
     curves = extremal.trajectory.states, extremal.trajectory.costates
     states, costates = (np.abs(curve.values).max(axis=(0, 1)) for curve in curves)
-    size = max(abs(direct.objective), (states * costates).max())
-    return extremal.model.sense * (extremal.objective - direct.objective) > _SLACK * tolerance * size
+    sizes = (states * costates).max(), cost_size(Measures(direct.model, direct.trajectory))
+    return (_cost(extremal) - _cost(direct)) / (max(abs(direct.objective), *sizes) or 1.0)

@@ -25,7 +25,7 @@ class Flow:
     """The canonical equations. Every evaluator takes τ, z, the flags, the roots and the parameters."""
 
     def __init__(self, inputs: list[ca.SX], rates: ca.SX, equations: ca.SX, functions: ca.SX) -> None:
-        self.inputs, self._equations = inputs, equations
+        self._inputs, self._equations = inputs, equations
         self.rates = Evaluator(inputs, [rates])
         self.functions = Evaluator(inputs, [functions])
         self.stationarity = Evaluator(inputs, [equations, ca.jacobian(equations, inputs[3]).T])
@@ -36,7 +36,7 @@ class Flow:
 
     def _slopes(self, expression: ca.SX) -> ca.SX:
         """The derivative by (z, τ), with the roots following by the implicit function theorem."""
-        tau, z, _, roots, _ = self.inputs
+        tau, z, _, roots, _ = self._inputs
         point = stack([z, tau])
         slopes = ca.jacobian(expression, point)
         if depends(expression, roots):
@@ -61,21 +61,20 @@ class Conditions:
         self.bangs = np.array([switch.kind is Kind.BANG for switch in self.switches], dtype=bool)
 
         flags, roots = stack(one.flag for one in self.switches), stack(one.symbol for one in self.roots)
-        self._inputs = [self._tau, stack([y, costates]), flags, roots, model.p]
+        inputs = [self._tau, stack([y, costates]), flags, roots, model.p]
         scaled_hamiltonian = model.final_time * self._timed(law.on_limits(law.hamiltonian))
         rates = [
             model.final_time * law.rates,
             ca.SX.zeros(model.v.numel()),
             -ca.gradient(scaled_hamiltonian, y),
         ]
-        self._rates = self._resolved(stack(rates))
-        self._equations = self._resolved(stack(root.equation for root in self.roots))
-        self._functions = self._resolved(stack(switch.function for switch in self.switches))
-        self.flow = Flow(self._inputs, self._rates, self._equations, self._functions)
+        equations = stack(root.equation for root in self.roots)
+        functions = stack(switch.function for switch in self.switches)
+        self.flow = Flow(inputs, *(self._resolved(part) for part in (stack(rates), equations, functions)))
 
         magnitudes = stack(vector.magnitude for vector in law.bang_vectors)
-        self.controls = Evaluator(self._inputs, [self._resolved(stack([model.u, magnitudes]))])
-        self.hamiltonian = Evaluator(self._inputs, [self._resolved(law.hamiltonian)])
+        self.controls = Evaluator(inputs, [self._resolved(stack([model.u, magnitudes]))])
+        self.hamiltonian = Evaluator(inputs, [self._resolved(law.hamiltonian)])
         self.ends = Ends(model, law.unenforced)
 
         given = [law.levels, stack(root.given for root in self.roots)]
@@ -87,15 +86,6 @@ class Conditions:
 
     def _resolved(self, expression: ca.SX) -> ca.SX:
         return self._timed(self.law.resolved(expression))
-
-    @cached_property
-    def smoothed(self) -> Flow:
-        """The flow with each bang a logistic function of S / width; the widths follow the parameters."""
-        bangs = np.flatnonzero(self.bangs).tolist()
-        widths, flags = ca.SX.sym("width", len(bangs)), self._inputs[2][bangs]
-        throttles = (1 - ca.tanh(self._functions[bangs] / widths)) / 2
-        parts = ca.substitute([self._rates, self._equations, self._functions], [flags], [throttles])
-        return Flow([*self._inputs[:-1], stack([self._model.p, widths])], *parts)
 
     @cached_property
     def integral_slopes(self) -> Evaluator:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import polynomial
 
-from backends.indirect.schedule import Mask, Schedule
+from backends.indirect.schedule import EMPTY, Mask, Schedule
 from ocp.evaluation import Array, Indices
 from ocp.trajectory import Piecewise, gauss_points, lagrange_basis, times_across
 
@@ -67,9 +67,18 @@ class Extremal:
         """z and the roots."""
         reached = np.maximum.accumulate(self.breaks)
         segments = np.searchsorted(reached, np.clip(times, 0, 1 - 1e-15), side="right") - 1
-        positions = (times - self.breaks[segments]) / self.lengths[segments]
-        z, roots = self.curves
-        return z.at(segments, positions), roots.at(segments, positions)
+        z, roots = (self._in(segments, times, curve) for curve in self.curves)
+        # Where switches have passed each other, no one segment has the right flags. The sum of all that
+        # cover a time does, with those that run backwards subtracted.
+        for later in np.flatnonzero(np.minimum(self.breaks[:-1], self.breaks[1:]) < reached[:-1]):
+            begin, end = self.breaks[later : later + 2]
+            again = (times >= min(begin, end)) & (times < min(max(begin, end), reached[later]))
+            values = self._in(np.full(again.sum(), later), times[again], self.curves[0])
+            z[again] += np.sign(end - begin) * values
+        return z, roots
+
+    def _in(self, segments: Indices, times: Array, curve: Piecewise) -> Array:
+        return curve.at(segments, (times - self.breaks[segments]) / self.lengths[segments])
 
     @property
     def curves(self) -> tuple[Piecewise, Piecewise]:
@@ -87,6 +96,14 @@ class Extremal:
     @property
     def nodes(self) -> int:
         return len(self.z) * len(NODES) + 1
+
+    def nodes_on(self, grid: Array) -> int:
+        """At most this many, after `remeshed` with the same switches."""
+        return (len(grid) - 1 + len(self.switching)) * len(NODES) + 1
+
+    @property
+    def is_ordered(self) -> bool:
+        return bool((self.lengths >= EMPTY).all())
 
     @cached_property
     def switching(self) -> Indices:

@@ -32,15 +32,13 @@ class Field:
     conditions: Conditions
     scale: Array
     """Of each entry of z. A state's times its costate's is the same for all, so H keeps its form."""
-    widths: Array | None = None
-    """Of the smoothing of the bangs, if any."""
 
     @classmethod
-    def around(cls, model: Model, z: Array) -> Field:
+    def around(cls, model: Model, z: Array, least_cost: float) -> Field:
         """With the scales that suit these samples of z."""
         conditions = model.built(Conditions)
         states, costates = np.split(np.abs(z).reshape(-1, z.shape[-1]).max(axis=0), 2)
-        cost = (states * costates).max() or 1.0
+        cost = max((states * costates).max(), least_cost) or 1.0
         # A state that stays near zero has no size of its own; its costate says how large it may be taken.
         usual = min(1.0, states[conditions.states].max()) or 1.0
         sizes = np.maximum(states, np.minimum(usual, cost / np.maximum(costates, 1e-300 * max(cost, 1))))
@@ -48,7 +46,7 @@ class Field:
 
     @property
     def flow(self) -> Flow:
-        return self.conditions.flow if self.widths is None else self.conditions.smoothed
+        return self.conditions.flow
 
     @property
     def cost_scale(self) -> float:
@@ -56,8 +54,7 @@ class Field:
 
     def evaluate(self, evaluator: Evaluator, points: Points) -> list[Array]:
         """Results in the shape of the points' times."""
-        parameters = self.model.values if self.widths is None else np.append(self.model.values, self.widths)
-        results = evaluator.over(points.times.size, *points, parameters)
+        results = evaluator.over(points.times.size, *points, self.model.values)
         return [result.reshape(*points.times.shape, result.shape[1]) for result in results]
 
     def across(self, extremal: Extremal, positions: Array) -> Points:

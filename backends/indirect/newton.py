@@ -12,11 +12,11 @@ import numpy as np
 from backends.indirect.extremal import Extremal
 from backends.indirect.shooting import Linearisation, Residual, Step
 from ocp.evaluation import Array
-import os
-E=lambda k,d: float(os.environ.get(k,d))
+
 _FACTORED = 1e-2  # the stiffness with which the matrix is factored; others follow by a low-rank update
-_PER_RESIDUAL = E('C',3)
-_STIFFEST = 1e3
+_PER_RESIDUAL = 3
+_RIGID = 1.0  # more stiffness than this no longer shortens a step
+_STIFFEST = 1e3  # a greater curvature is that of a move which the constraints forbid
 
 
 def newton_step(residual: Residual, radius: float) -> Step | None:
@@ -31,10 +31,12 @@ def newton_step(residual: Residual, radius: float) -> Step | None:
         while True:
             extra = stiffness - _FACTORED
             update = np.linalg.inv(np.eye(count) + extra * compliance)
-            forces = arcs.T @ _contact_forces(arcs @ update @ compliance @ arcs.T, lengths + arcs @ update @ free)
+            forces = arcs.T @ _contact_forces(
+                arcs @ update @ compliance @ arcs.T, lengths + arcs @ update @ free
+            )
             moves = update @ (free + compliance @ forces)
             step = linearisation.step(responses @ np.append(1, forces - extra * moves))
-            if step.size <= radius or stiffness > E('ST',1) or not count:
+            if step.size <= radius or stiffness > _RIGID or not count:
                 return step if np.isfinite(step.size) else None
             stiffness *= min(max(step.size / radius, 2), 10)
     except (RuntimeError, np.linalg.LinAlgError):
@@ -45,7 +47,7 @@ def _concavity(compliance: Array) -> float:
     """The stiffness that outweighs any negative curvature of the cost, along moves that the constraints allow."""
     values = np.linalg.eigvals(compliance).real
     curvatures = 1 / values[np.abs(values) > 1 / _STIFFEST] - _FACTORED
-    return -E('N',2) * float(curvatures.min(initial=0))
+    return -2 * float(curvatures.min(initial=0))
 
 
 def _arcs(extremal: Extremal) -> tuple[Array, Array]:

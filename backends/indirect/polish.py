@@ -8,76 +8,120 @@ import numpy as np
 
 from backends.indirect.extremal import Extremal
 from backends.indirect.field import Field
-from backends.indirect.newton import newton_step, E
-from backends.indirect.shooting import Residual
+from backends.indirect.newton import newton_step
+from backends.indirect.schedule import Schedule
+from backends.indirect.shooting import Residual, Step
 from backends.indirect.survey import Survey
 from backends.monitor import Monitor
 from ocp import Status
+from ocp.evaluation import Array
 
 _TARGET = 1e-11  # of the residual; Newton's method usually ends far below
-_ACCEPTED = 1e-9
+_ACCEPTED = 1e-9  # where round-off keeps it from falling further
 _ERROR_PER_TOLERANCE = 1e-2  # inside segments; at their ends the error is about its square
-_ITERATIONS = int(E('IT',60))
-_RADIUS = E('R',0.3)
+_ROUGH = 1e-4  # the integration error allowed while the residual is large
+_FAR = 1e-3  # a residual or a step above this is outside the reach of quadratic convergence
+_ITERATIONS = 120  # a nearly flat valley of optima takes some 50
+_PATIENCE = 20  # iterations in a row that may stay far from any extremal
+_RADII = (1e-2, 0.3)
+_CUTS = 8
 _NEEDLE = 1e-9
+_SPARE_SWITCHES = 8  # beyond twice a control's first count; more is chatter about a singular arc
 
 
 class Attempt(NamedTuple):
     residual: Residual
     status: Status
+    message: str = ""
 
 
 def polish(field: Field, extremal: Extremal, monitor: Monitor) -> Attempt:
     """Converged only if the equations hold, the error is within tolerance and every sign is right."""
-    tolerance = max(_ERROR_PER_TOLERANCE * min(monitor.options.tolerance, 1e-4), 1e-13)
-    current, radius = Residual(field, field.unwrapped(extremal)), _RADIUS
-    previous = np.inf
-    for _ in range(_ITERATIONS):
-        if monitor.limit is not None or current.largest == np.inf:
+    options = monitor.options
+    tolerance = _ERROR_PER_TOLERANCE * min(options.tolerance, _ROUGH)
+    most_switches = np.where(field.conditions.bangs, 2 * _counts(extremal.schedule) + _SPARE_SWITCHES, np.inf)
+    current, radius = Residual(field, field.unwrapped(extremal)), _RADII[1]
+    residuals: list[float] = []
+    while len(residuals) < _ITERATIONS and monitor.limit is None and not _is_lost(current, residuals):
+        survey = Survey(current)
+        schedule, grid = _mended(survey), _refined(survey, tolerance)
+        if schedule is not None and (_counts(schedule) > most_switches).any():
             break
-        mended = _mended(current, tolerance)
-        if mended is None and (current.largest <= _TARGET or previous / 2 < current.largest <= _ACCEPTED):
-            return Attempt(current, Status.CONVERGED)
-        if mended is not None:
-            if mended.nodes > monitor.options.max_nodes:
-                return Attempt(current, Status.NODE_LIMIT)
+        full = grid is not None and current.extremal.nodes_on(grid) > options.max_nodes
+        if schedule is not None or (grid is not None and not full):
+            mended = current.extremal.remeshed(schedule, None if full else grid)
             current = Residual(field, field.unwrapped(mended))
-        if (step := newton_step(current, radius)) is None:
+        elif _is_solved(current, residuals):
+            return _at_node_limit(survey, options.max_nodes) if full else Attempt(current, Status.CONVERGED)
+        step = newton_step(current, radius)
+        if step is None or (taken := _along(current, step, radius)) is None:
             break
-        previous = current.largest
-        fraction = min(1, E('F',2) * radius / step.size)
-        for _ in range(8):
-            moved = step.applied(current.extremal, fraction)
-            trial = Residual(field, moved.remeshed() if (moved.lengths < 1e-12).any() else moved)
-            if trial.largest < previous + E('A',0.3) * fraction * step.size:
-                break
-            fraction /= 3
-        else:
-            break
-        size = fraction * step.size
-        if trial.largest > E('S',0.15) * size and trial.largest > previous/2 and size > 1e-3:
-            radius = max(min(radius, size) / 2, 1e-2)
-        else:
-            radius = min(2*radius,_RADIUS)
-        current = trial
-        if E('V',0): print(f'{current.largest:.1e} {current.objective:.8f} {current.extremal.nodes} size {step.size:.1e} f {fraction:.2f} r {radius:.2f}',*[(x*field.model.values[0]).ravel() for x in current.extremal.schedule.spans])
+        residuals.append(current.largest)
+        current, size = taken
+        foreseen = size <= _FAR or current.largest <= max(0.15 * size, residuals[-1] / 2)
+        radius = float(np.clip(2 * radius if foreseen else min(radius, size) / 2, *_RADII))
         monitor.record(current.extremal.nodes, current.objective, current.largest, size)
     return Attempt(current, monitor.limit or Status.STALLED)
 
 
-def _mended(current: Residual, tolerance: float) -> Extremal | None:
-    """With more segments where the error is large and new arcs where a sign is wrong; None if neither is."""
-    survey, extremal = Survey(current), current.extremal
-    error = survey.errors.max()
-    wrong = [one for one in survey.wrong_signs() if one.depth > E('W',1) * max(current.largest, error)]
-    coarse = error > max(tolerance, min(current.largest**2 , 1e-4) if current.largest > 1e-3 else 0)
-    if not (wrong or coarse):
+def _is_solved(current: Residual, before: list[float]) -> bool:
+    settled = bool(before) and before[-1] / 2 < current.largest <= _ACCEPTED
+    return current.largest <= _TARGET or settled
+
+
+def _is_lost(current: Residual, before: list[float]) -> bool:
+    wandering = len(before) >= _PATIENCE and min(before[-_PATIENCE:]) > _FAR
+    return wandering or current.largest == np.inf
+
+
+def _along(current: Residual, step: Step, radius: float) -> tuple[Residual, float] | None:
+    """The point reached and the size of the move, cut back until the linearisation roughly holds.
+
+    The residual need not fall: on the way down a curved valley of the cost, it rises with each long step.
+    """
+    fraction = 2 * radius / max(step.size, 2 * radius)
+    for _ in range(_CUTS):
+        moved = step.applied(current.extremal, fraction)
+        trial = Residual(current.field, moved if moved.is_ordered else moved.remeshed())
+        if trial.largest <= max(current.largest + 0.3 * fraction * step.size, _TARGET):
+            return trial, fraction * step.size
+        fraction /= 3
+    return None
+
+
+def _mended(survey: Survey) -> Schedule | None:
+    """With a new arc wherever a sign is wrong by more than the candidate's own error; None if none is."""
+    noise = max(survey.residual.largest, survey.errors.max())
+    wrong = [one for one in survey.wrong_signs() if one.depth > noise]
+    if not wrong:
         return None
-    schedule = extremal.schedule
+    schedule = survey.extremal.schedule
     for _, flag, begin, worst, end in wrong:
-        if current.field.conditions.bangs[flag]:
+        if survey.field.conditions.bangs[flag]:
             # A bang acts on its own cause, so it starts with no length, for the next step to open.
             centre = worst if 1e-4 < worst < 1 - 1e-4 else round(worst)
             begin, end = centre - _NEEDLE, centre + _NEEDLE
         schedule = schedule.flipped(flag, begin, end)
-    return extremal.remeshed(schedule, survey.finer_grid(max(tolerance, min(current.largest**2,1e-4)/10)) if coarse else None)
+    return schedule
+
+
+def _refined(survey: Survey, tolerance: float) -> Array | None:
+    """A finer grid, if the integration error matters at this residual."""
+    residual = survey.residual.largest
+    useful = min(residual**2, _ROUGH)
+    if survey.errors.max() <= max(tolerance, useful if residual > _FAR else 0):
+        return None
+    return survey.finer_grid(max(tolerance, useful / 10))
+
+
+def _counts(schedule: Schedule) -> Array:
+    return np.array([len(times) for times in schedule.times])
+
+
+def _at_node_limit(survey: Survey, max_nodes: int) -> Attempt:
+    message = (
+        f"Refinement stopped at its limit of max_nodes = {max_nodes}, on {survey.extremal.nodes} nodes, with an "
+        f"estimated error of {survey.errors.max():.2g}. Loosen tolerance or raise max_nodes; this is the best "
+        "answer so far."
+    )
+    return Attempt(survey.residual, Status.NODE_LIMIT, message)

@@ -8,24 +8,23 @@ from scipy.optimize import brentq
 from backends.indirect.extremal import NODES, POINTS, Extremal
 from backends.indirect.field import Field, Points
 from backends.indirect.polish import Attempt
+from backends.indirect.schedule import EMPTY
 from backends.indirect.switches import Kind
 from ocp import Controls, Piecewise, Solution, Trajectory
 from ocp.evaluation import Array
 from ocp.trajectory import times_across
 
-_EMPTY = 1e-12  # of the horizon: simultaneous switches leave a segment this short
-
 
 def as_solution(attempt: Attempt) -> Solution:
     field, extremal = attempt.residual.field, attempt.residual.extremal
     model, conditions = field.model, field.conditions
-    if (extremal.lengths < -_EMPTY).any():
+    if (extremal.lengths < -EMPTY).any():
         extremal = extremal.remeshed()
     extremal = field.unwrapped(extremal)
     variables = np.clip(extremal.z[0, 0, conditions.variables], *model.constants.variable_range)
     horizon = model.final_time_at(variables)
     cuts = np.unique(np.append(extremal.breaks, _wraps(field, extremal)))
-    cuts = np.concatenate([[0], cuts[1:][np.diff(cuts) > _EMPTY][:-1], [1]])
+    cuts = np.concatenate([[0], cuts[1:][np.diff(cuts) > EMPTY][:-1], [1]])
     breaks = cuts * horizon
 
     times = times_across(cuts, NODES)
@@ -53,7 +52,7 @@ def as_solution(attempt: Attempt) -> Solution:
         "switch_times": _switch_times(field, extremal, horizon),
     }
     curves = {name: Piecewise(breaks, POINTS, values) for name, values in series.items()}
-    return Solution(model, trajectory, attempt.status, series=curves, details=details)
+    return Solution(model, trajectory, attempt.status, attempt.message, series=curves, details=details)
 
 
 def _controls(field: Field, points: Points, breaks: Array) -> Controls:

@@ -13,7 +13,7 @@ Mask = NDArray[np.bool_]
 
 _CLEAR = 0.02  # a level this near 0 or 1 is taken as that
 _SLIVER = 1e-3  # of the flag's time on: a shorter arc read from a guess is noise
-_EMPTY = 1e-12
+EMPTY = 1e-12  # of the horizon: an arc or a segment this short has no length
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +36,6 @@ class Schedule:
         spans[flag] = _tidied(np.sort(np.append(spans[flag], [begin, end])))
         return Schedule(tuple(spans))
 
-    def without(self, flags: Mask) -> Schedule:
-        return Schedule(tuple(one[:0] if drop else one for one, drop in zip(self.spans, flags, strict=True)))
-
     @property
     def initial(self) -> Mask:
         return np.array([len(spans) > 0 and spans[0, 0] == 0 for spans in self.spans], dtype=bool)
@@ -57,11 +54,11 @@ def runs(mask: Mask) -> list[tuple[int, int]]:
 
 def _tidied(spans: Array) -> Array:
     times = np.clip(spans, 0, 1).ravel().tolist()
-    while times and (lengths := np.diff(times)).min() <= _EMPTY:
+    while times and (lengths := np.diff(times)).min() <= EMPTY:
         shortest = int(lengths.argmin())
         del times[shortest : shortest + 2]
     kept = np.reshape(times, (-1, 2))
-    return np.where(kept < _EMPTY, 0, np.where(kept > 1 - _EMPTY, 1, kept))
+    return np.where(kept < EMPTY, 0, np.where(kept > 1 - EMPTY, 1, kept))
 
 
 def _spans_of(edges: Array, level: Array) -> Array:

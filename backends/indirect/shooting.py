@@ -33,7 +33,9 @@ class Residual:
         self.of_stages = z[:, :1] + extremal.lengths[:, None, None] * (BUTCHER @ self.rates) - z[:, 1:]
 
         ends, costates = field.ends(extremal)
-        psi, gradient, cost, slopes, hessian = conditions.ends.evaluator(ends, extremal.multipliers, field.model.values)
+        psi, gradient, cost, slopes, hessian = conditions.ends.evaluator(
+            ends, extremal.multipliers, field.model.values
+        )
         self.objective = field.model.sense * float(cost[0])
         scale = np.tile(field.scale[: conditions.size], 2)
         slopes = slopes.reshape(-1, len(scale)) * scale

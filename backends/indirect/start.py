@@ -16,6 +16,7 @@ from ocp.measures import Measures
 from ocp.trajectory import times_across
 
 _NEARLY_ACTIVE = 1e-3
+_SHRUNK = 0.99
 
 
 def can_start(model: Model, guess: Solution) -> bool:
@@ -24,6 +25,14 @@ def can_start(model: Model, guess: Solution) -> bool:
     alike = all(getattr(model, name).labels == getattr(guess.model, name).labels for name in layouts)
     costates = guess.trajectory.costates
     return alike and costates is not None and bool(np.isfinite(costates.values).all())
+
+
+def cost_size(measures: Measures) -> float:
+    """How much the objective changes with the trajectory: a scale even where it and its slope are zero."""
+    trajectory = measures.trajectory
+    states = replace(trajectory.states, values=_SHRUNK * trajectory.states.values)
+    change = Measures(measures.model, replace(trajectory, states=states)).objective - measures.objective
+    return abs(change) if np.isfinite(change) else 0.0
 
 
 class Reading:
@@ -53,13 +62,14 @@ class Reading:
 
         z, roots = at(self.times)
         z[-1, self.conditions.integrals] = self._measures.integrals
-        field = Field.around(self.model, z)
+        least_cost = cost_size(self._measures)
+        field = Field.around(self.model, z, least_cost)
         schedule = Schedule.from_levels(self.edges, self._flag_levels(field, z, roots))
         # As many nodes as the guess has, graded as its own are.
         stride = max(1, len(NODES) // len(self._trajectory.states.nodes))
         grid = np.append(self._breaks[:-1:stride], 1)
         extremal = self._with_quadratures(field, Extremal.sampled(grid, schedule, at, multipliers))
-        return Field.around(self.model, extremal.z), extremal
+        return Field.around(self.model, extremal.z, least_cost), extremal
 
     def _at(self, times: Array, weights: Array) -> tuple[Array, Array]:
         """z and the roots; the integrals and the variables' costates are left at zero."""

@@ -36,14 +36,14 @@ class WrongSign(NamedTuple):
 
 class Survey:
     def __init__(self, residual: Residual) -> None:
-        self._residual, self.field, self.extremal = residual, residual.field, residual.extremal
+        self.residual, self.field, self.extremal = residual, residual.field, residual.extremal
         self.points = self.field.across(self.extremal, POSITIONS)
 
     @cached_property
     def errors(self) -> Array:
         """The largest scaled error inside each segment, from the defect of its polynomial."""
         rates = self.field.evaluate(self.field.flow.rates, self.points)[0] / self.field.scale
-        defects = np.abs(rates - _FROM_STAGES @ self._residual.rates).max(axis=(1, 2))
+        defects = np.abs(rates - _FROM_STAGES @ self.residual.rates).max(axis=(1, 2))
         return _ERROR_PER_DEFECT * np.abs(self.extremal.lengths) * np.nan_to_num(defects)
 
     def finer_grid(self, tolerance: float) -> Array:
@@ -61,7 +61,7 @@ class Survey:
 
     def wrong_signs(self) -> list[WrongSign]:
         """Deepest first. A span that is deepest beside a switch is left out: moving the switch mends it."""
-        sizes = self._residual.function_sizes[:, None]
+        sizes = self.residual.function_sizes[:, None]
         margins = _with_dips((1 - 2 * self.points.flags) * self.functions / sizes)
         times = self.points.times.ravel()
         edges = np.concatenate([[0], (times[:-1] + times[1:]) / 2, [1]])
