@@ -14,12 +14,12 @@ from ocp.declarations import FINAL_TIME, Declarations, Free, Role, Stage, Unknow
 from ocp.errors import ModelError, UnknownNameError, unknown
 from ocp.model import Constraint, Model
 from ocp.phases import Phase
+from ocp.python_slips import watch
 from ocp.spelling import spelled
 from ocp.stacking import compile_phases
 from ocp.starts import Start
 from ocp.statements import as_entries, as_expression, as_numbers, as_scalar, residuals
 from ocp.symbolic import depends, entries, stack, symbols_in
-from ocp.truth_values import explain_truth_errors
 
 __all__ = ["Free", "Problem"]
 
@@ -41,9 +41,9 @@ class Problem:
         self._model: Model | None = None
         self._declared.adopt(self._declared.t, Role.TIME)
         self._declared.adopt(self._declared.horizon, Role.DURATION)
+        watch(self)
         if final_time is not None:
             self.final_time = final_time
-        explain_truth_errors(self)
 
     @property
     def t(self) -> ca.SX:
@@ -190,10 +190,13 @@ class Problem:
         return time
 
     def _state_labels(self, state: ca.SX, call: str) -> list[str]:
-        targets = entries(self._expression(state, f"The first argument of {call}"))
+        what = f"The first argument of {call}"
+        targets = entries(
+            self._checked(state, what) if isinstance(state, ca.SX) else self._expression(state, what)
+        )
         states = {entry.element_hash() for one in self._declared.states for entry in entries(one.symbol)}
         if not targets or any(target.element_hash() not in states for target in targets):
-            raise ModelError(f"The first argument of {call} must be a state, not {state}.")
+            raise ModelError(f"{what} must be a state, not {state}.")
         return [target.name() for target in targets]
 
     def _add_rates(self, given: dict[str, ca.SX], state: ca.SX, rate: Any, where: str = "") -> None:

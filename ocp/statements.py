@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError
+from ocp.python_slips import take_lost_symbol
 from ocp.symbolic import entries, operands, stack
 
 _NAN_ADVICE = (
@@ -19,6 +20,7 @@ _NAN_ADVICE = (
 
 def as_expression(value: Any, what: str) -> ca.SX:
     """A dense SX column from a number, an expression, or a sequence of them."""
+    _refuse_lost_symbol(what)
     if isinstance(value, ca.MX):
         raise ModelError(f"{what} is a casadi.MX; build it from the problem's own SX symbols.")
     if isinstance(value, np.ndarray):
@@ -38,6 +40,11 @@ def as_expression(value: Any, what: str) -> ca.SX:
     if holds_nan:
         raise ModelError(f"{what} contains NaN. {_NAN_ADVICE}")
     return expression
+
+
+def _refuse_lost_symbol(what: str) -> None:
+    if lost := take_lost_symbol():
+        raise ModelError(f"{what}: NaN took the place of {lost}. {_NAN_ADVICE}")
 
 
 def _holds_nan(expression: ca.SX) -> bool:
@@ -73,6 +80,7 @@ def as_entries(value: Any, size: int, what: str) -> list[ca.SX | None]:
 
 
 def as_numbers(value: Any, what: str) -> np.ndarray:
+    _refuse_lost_symbol(what)
     try:
         numbers = np.array(value.full().squeeze() if isinstance(value, ca.DM) else value)
     except Exception as error:  # CasADi raises a bare Exception for a symbolic matrix
@@ -86,6 +94,7 @@ def as_numbers(value: Any, what: str) -> np.ndarray:
 
 def residuals(relation: Any, what: str) -> tuple[ca.SX, ca.SX]:
     """The relation as two columns: what must be zero, and what must be at most zero."""
+    _refuse_lost_symbol(what)
     if isinstance(relation, bool | np.bool_):
         raise ModelError(
             f"{what} is {relation}: it compares plain numbers and holds no symbol. {_NAN_ADVICE}"

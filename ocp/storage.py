@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import astuple
 from os import PathLike
 
+import casadi as ca
 import numpy as np
 
 from ocp.errors import FormatError
@@ -53,6 +54,7 @@ def to_arrays(solution: Solution) -> dict[str, np.ndarray]:
     header = {
         "format": FORMAT,
         "version": VERSION,
+        "casadi": ca.__version__,
         "problem": model.name,
         "status": solution.status,
         "message": solution.message,
@@ -96,9 +98,17 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> Solution:
     def curve(name: str) -> Piecewise:
         return Piecewise(*(arrays[f"{name}_{part}"] for part in ("breaks", "nodes", "values")))
 
+    try:
+        model = decode_model(header["model"], header["problem"], arrays["parameters"], header["annotations"])
+    except RuntimeError:
+        if (writer := header.get("casadi", ca.__version__)) == ca.__version__:
+            raise
+        raise FormatError(
+            f"casadi {ca.__version__} cannot read the equations that casadi {writer} wrote; install that."
+        ) from None
     groups = tuple(tuple(group) for group in header["groups"])
     return Solution(
-        model=decode_model(header["model"], header["problem"], arrays["parameters"], header["annotations"]),
+        model=model,
         trajectory=Trajectory(
             t=arrays["t"],
             states=curve("states"),

@@ -66,6 +66,29 @@ def test_python_truth_values_quote_the_line_and_name_the_casadi_calls(python):
         python(x)
 
 
+@pytest.mark.parametrize(
+    "slip",
+    [
+        lambda x: max(0, math.sin(x)),
+        lambda x: math.copysign(1, x),
+        lambda x: x if math.cos(x) > 0 else -x,
+    ],
+)
+def test_a_math_function_whose_nan_is_swallowed_is_still_refused_and_can_be_mended(slip):
+    p, x, _, _ = cart()
+    y = p.state("y")
+    with pytest.raises(ocp.ModelError, match=r"dynamics of y.*`lambda x: .*math\..*ca\.sin"):
+        p.dynamics(y, slip(x))
+    p.dynamics(y, ca.fmax(0, ca.sin(x)))
+
+
+def test_symbols_may_pass_through_numpy():
+    p, x, v, u = cart()
+    p.dynamics(p.state("y", 2), [np.float64(2) * x + v, np.array([[1, 2]]) @ ca.vertcat(x, u)])
+    p.minimize(p.final(x))
+    assert str(p.model().dynamics[2:]) == str(ca.vertcat(2 * x + v, x + 2 * u))
+
+
 def test_other_casadi_code_keeps_its_own_truth_values():
     _problem = cart()
     assert bool(ca.SX(1) < 2)
