@@ -33,6 +33,8 @@ class Plan:
         for name in (*self.solvers, *self.run.interpreters):
             if name not in known:
                 raise OptionError(unknown("solver", name, known))
+            if name in RIVALS and name in self.solvers and str(self.subject.reference) != "rendezvous":
+                raise OptionError(f"Solver {name} takes the rendezvous alone.")
         backends = self.backends(*available_backends())
         taken = {option for name in backends for option in options_type(find_backend(name)).names()}
         for option in self.options.keys() - taken:

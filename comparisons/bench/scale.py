@@ -41,9 +41,9 @@ def scale(plan: Plan) -> Section:
         few, many, *large = plan.run(jobs)
         runs += [few, many, *large]
         if solved_on_its_mesh(few) and solved_on_its_mesh(many):
+            time, memory = ratio(many.seconds, few.seconds), ratio(many.megabytes, few.megabytes)
             growth.append(
-                f"With {name}, {_MANY // _FEW} times the nodes take "
-                f"{ratio(many.seconds, few.seconds)} the time and {ratio(many.megabytes, few.megabytes)} the memory."
+                f"With {name}, {_MANY // _FEW}× the nodes take {time} the time and {memory} the memory."
             )
     header = ["Problem", "Backend", "Status", "Objective", "Nodes", "Time", "Peak memory", "Flown error"]
     blocks = [table(header, map(_line, runs)), " ".join(growth), failures(runs), _launches(plan)]

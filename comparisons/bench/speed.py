@@ -9,7 +9,6 @@ from comparisons.bench.child import RIVALS
 from comparisons.bench.plan import Plan
 from comparisons.bench.report import Section, count, failures, figures, named, ratio, small, table
 from comparisons.bench.runs import Job, Run, largest, typical
-from ocp import OptionError
 
 _SETTINGS = [{"tf": tf, "inclination": inclination} for inclination in (0, 10) for tf in (8, 10.5, 13)]
 _ACTIVITIES = ("stating", "build", "derivatives", "assembly", "solver", "refinement", "verification")
@@ -19,8 +18,6 @@ def speed(plan: Plan) -> Section:
     subject = plan.subject
     has_rivals = str(subject.reference) == "rendezvous"
     solvers = dict.fromkeys(plan.solvers or ("convex", "nlp", "indirect", *(RIVALS if has_rivals else ())))
-    if not has_rivals and (rivals := [name for name in solvers if name in RIVALS]):
-        raise OptionError(f"{rivals[0]} solves the rendezvous alone.")
     several = has_rivals and not subject.settings.keys() & _SETTINGS[0].keys()
     sources = [subject.with_settings(settings) for settings in _SETTINGS] if several else [subject]
     # Solvers take turns, so that a change in the machine's load touches all alike.

@@ -29,7 +29,7 @@ class Solver:
         stage.set_initial(x, states.T)
         stage.set_initial(u, controls[:-1].T)
         stage.method(rockit.MultipleShooting(N=INTERVALS, intg="rk"))
-        stage.solver("ipopt", {"print_time": False, "expand": True, "ipopt": IPOPT})
+        stage.solver("ipopt", {"print_time": False, "detect_simple_bounds": True, "ipopt": IPOPT})
         self._last: Answer | None = None
 
     def solve(self, tf: float) -> Answer:

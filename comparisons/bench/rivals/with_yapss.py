@@ -10,7 +10,7 @@ import yapss.math
 
 from comparisons.bench.rivals.statement import INTERVALS, IPOPT, Answer, Rendezvous
 
-_POINTS = 4  # in each segment: short segments suit a control that jumps
+_POINTS = 2  # in each segment: of 2, 4 and 5 the fastest, and the likeliest to find the cheaper family
 _SEGMENTS = INTERVALS // _POINTS
 
 
