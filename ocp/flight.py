@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection
 from functools import cache, cached_property
 from itertools import accumulate
 from operator import mul
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -80,14 +81,15 @@ def _explicit(step: ca.Function, data: Array, starts: dict[int, Array]) -> Array
     size = len(starts[0])
     # A step's interval, position, length, error and piece. Memory views are quicker to index than arrays.
     record, constants = np.empty(4 + 5 * size), np.empty(data.shape[1])
-    x, piece, numbers = np.empty(size), record[4:], memoryview(record)
+    x, piece = np.empty(size), record[4:]
+    numbers: Any = record.data
     buffer, take_step = step.buffer()
     for index, argument in enumerate((x, record[1:3], constants)):
         buffer.set_arg(index, argument.data)
     for index, result in enumerate((record[3:4], piece)):
         buffer.set_res(index, result.data)
 
-    records, state, end = bytearray(), memoryview(x), memoryview(piece[size : 2 * size])
+    records, state, end = bytearray(), x.data, piece[size : 2 * size].data
     done, proposed = 0, np.inf
     for interval, length in enumerate(data[:, 1].tolist()):
         constants[:], x[:], numbers[0] = data[interval], starts.get(interval, x), interval

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from ocp.evaluation import Array, Evaluator
 from ocp.model import Constraint, Model
@@ -118,7 +119,7 @@ class Measures:
         return names, np.maximum(worst, 0), when
 
 
-def _may_hide_more(residuals: Array, reaches: Array) -> Array:
+def _may_hide_more(residuals: Array, reaches: Array) -> NDArray[np.bool_]:
     """From samples along the second axis: whether a larger violation could lie between two of them."""
     with np.errstate(invalid="ignore"):
         rise = np.abs(np.diff(residuals, axis=1)).max(axis=1)

@@ -1,4 +1,6 @@
 import pickle
+import re
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -148,3 +150,10 @@ MISTAKES = {
 def test_a_mistake_is_named(words):
     with pytest.raises(ocp.ModelError, match=words):
         MISTAKES[words](*hop())
+
+
+def test_the_manuals_rocket_prints_what_it_shows(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "phases.md").read_text(encoding="utf-8")
+    code, shown = re.findall(r"^```\w+\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    exec(code, {})
+    assert capsys.readouterr().out == shown
