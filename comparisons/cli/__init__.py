@@ -22,6 +22,7 @@ _COMMANDS = {
     "solve": "solve",
     "compare": "compare",
     "sweep": "sweep",
+    "paper": "paper",
     "bench": "bench",
     "list": "listing",
     "new": "new",

@@ -1,0 +1,122 @@
+"""The solves by convexification: the paper's method and variants of it, beside the default."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import ocp
+from comparisons.paper.readings import Answer, Track, tracks
+from ocp.evaluation import Array
+from ocp.spaceflight import rendezvous
+
+NO_FILTER, FILTER, COASTING, DEFAULT = "no filter", "paper's filter", "default, coasting only", "default"
+PAPER_NODES = 101
+_FIRST_MESH: dict[str, Any] = {"nodes": PAPER_NODES, "refine": False}
+METHODS: dict[str, dict[str, Any]] = {
+    NO_FILTER: {"method": "paper", "filter": False, **_FIRST_MESH},
+    FILTER: {"method": "paper", **_FIRST_MESH},
+    COASTING: _FIRST_MESH,
+    DEFAULT: {},
+}
+"""The options of each. All but the default start from coasting alone, and stay on 101 nodes."""
+
+ACCEPTABLE_DEFECT = 1e-5
+REVOLUTIONS_TOLERANCE = 1e-4
+_REVOLUTIONS_ITERATIONS = 400
+
+
+class Trial(NamedTuple):
+    method: str
+    inclination: float
+    answer: Answer
+    status: str
+    settled: bool
+    """Whether the iteration converged. On a mesh that is not refined, that is less than a success."""
+    slack: float
+    """How much the scaled cost and constraints worsen when each relaxed thrust is made exact."""
+    defects: list[float]
+    """The largest scaled violation of the nonlinear discrete constraints, after each iteration."""
+    seconds: float
+    """Of processor time."""
+
+    @property
+    def iterations(self) -> int:
+        return len(self.defects)
+
+    @property
+    def oscillates(self) -> bool:
+        """Whether it ran out of iterations among iterates that break the nonlinear constraints."""
+        return not self.settled and max(self.defects[-2:]) > ACCEPTABLE_DEFECT
+
+
+class Revolutions(NamedTuple):
+    inclination: float
+    tf: float
+    revolutions: int
+    status: str
+    propellant: float | None
+
+
+class Refinement(NamedTuple):
+    inclination: float
+    tf: float
+    tolerance: float
+    status: str
+    mesh: Array
+
+    @property
+    def first_mesh(self) -> Array:
+        return np.linspace(0, self.tf, PAPER_NODES)
+
+    @property
+    def added(self) -> Array:
+        return self.mesh[~np.isclose(self.mesh[:, None], self.first_mesh, rtol=0, atol=1e-9).any(axis=1)]
+
+
+def trial(method: str, inclination: float, tf: float) -> Trial:
+    model, began = rendezvous(tf, inclination).model(), time.process_time()
+    if method != DEFAULT:
+        model = replace(model, starts=tuple(start for start in model.starts if start.name == "coasting"))
+    solution = ocp.solve(model, check=False, **METHODS[method])
+    return Trial(
+        method,
+        inclination,
+        Answer.of(solution),
+        str(solution.status),
+        solution.success if method == DEFAULT else bool(solution.details["meshes"]),
+        solution.details["tightness"],
+        [record.infeasibility for record in solution.history],
+        time.process_time() - began,
+    )
+
+
+def with_revolutions(inclination: float, tf: float, revolutions: int) -> Revolutions:
+    solution = ocp.solve(
+        rendezvous(tf, inclination, revolutions=revolutions),
+        check=False,
+        tolerance=REVOLUTIONS_TOLERANCE,
+        max_iterations=_REVOLUTIONS_ITERATIONS,
+    )
+    propellant = solution.objective if solution.success else None
+    return Revolutions(inclination, tf, revolutions, str(solution.status), propellant)
+
+
+def refinement(inclination: float, tf: float, tolerance: float) -> Refinement:
+    solve = partial(ocp.solve, rendezvous(tf, inclination), check=False, method="paper", tolerance=tolerance)
+    solution = solve()
+    if not solution.details["meshes"]:  # the paper goes on from its last iterate, settled or not
+        solution = solve(guess=solution)
+    return Refinement(inclination, tf, tolerance, str(solution.status), solution.breaks)
+
+
+def first_iterates(tf: float, count: int) -> list[list[Track]]:
+    """Of the paper's method, coplanar: the same solve, stopped one iteration later each time."""
+    return [
+        tracks(ocp.solve(rendezvous(tf), check=False, max_iterations=limit, **METHODS[FILTER]))
+        for limit in range(1, count + 1)
+    ]
