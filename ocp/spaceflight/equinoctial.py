@@ -17,8 +17,12 @@ from ocp.spaceflight.orbits import eccentricity_vector, unit
 
 
 class Equinoctial(NamedTuple):
-    p: Any
-    """The semi-latus rectum."""
+    s: Any
+    """The size, as the speed (1 - e²/4) / √p, which transverse thrust changes one for one up to terms in e².
+
+    With p or a in its place, the many nearly equal ways to raise a round orbit lie along a curved valley, and
+    a solver creeps along it. In s the valley is straight.
+    """
     f: Any
     """(f, g) is the eccentricity vector in the first two of `axes`."""
     g: Any
@@ -35,7 +39,16 @@ class Equinoctial(NamedTuple):
         axes = plane_axes(h, k).full()
         f, g, _ = axes.T @ eccentricity_vector(position, velocity, 1)
         x, y, _ = axes.T @ position
-        return cls(float(momentum @ momentum), f, g, h, k, math.atan2(y, x))
+        return cls(size_of(float(momentum @ momentum), f**2 + g**2), f, g, h, k, math.atan2(y, x))
+
+    @property
+    def p(self) -> Any:
+        """The semi-latus rectum."""
+        return self._root_p**2
+
+    @property
+    def _root_p(self) -> Any:
+        return (1 - (self.f**2 + self.g**2) / 4) / self.s
 
     @property
     def axes(self) -> Any:
@@ -69,7 +82,7 @@ class Equinoctial(NamedTuple):
 
     @property
     def velocity(self) -> Any:
-        return self.local_axes @ ca.vertcat(self.e_sin_anomaly, 1 + self.e_cos_anomaly, 0) / ca.sqrt(self.p)
+        return self.local_axes @ ca.vertcat(self.e_sin_anomaly, 1 + self.e_cos_anomaly, 0) / self._root_p
 
     @property
     def mean_longitude(self) -> Any:
@@ -79,24 +92,30 @@ class Equinoctial(NamedTuple):
 
     def rates(self, acceleration: Any) -> Equinoctial:
         """Gauss's equations, for a radial, transverse and normal acceleration."""
-        p, f, g, h, k, L = self
-        cos, sin, w = ca.cos(L), ca.sin(L), 1 + self.e_cos_anomaly
-        radial, transverse, normal = ca.vertsplit(ca.sqrt(p) / w * acceleration)
+        _, f, g, h, k, L = self
+        cos, sin, w, root_p = ca.cos(L), ca.sin(L), 1 + self.e_cos_anomaly, self._root_p
+        radial, transverse, normal = ca.vertsplit(root_p / w * acceleration)
+        surplus = ((f**2 + g**2) / 2 + self.e_cos_anomaly**2) / (2 * w)
         twist = (h * sin - k * cos) * normal
         tipping = (1 + h**2 + k**2) / 2 * normal
         return Equinoctial(
-            p=2 * p * transverse,
+            s=-(1 + surplus) * acceleration[1] - self.e_sin_anomaly / 2 * acceleration[0],
             f=w * sin * radial + ((w + 1) * cos + f) * transverse - g * twist,
             g=-w * cos * radial + ((w + 1) * sin + g) * transverse + f * twist,
             h=tipping * cos,
             k=tipping * sin,
-            L=ca.sqrt(p) * (w / p) ** 2 + twist,
+            L=w**2 / root_p**3 + twist,
         )
 
     def oblateness(self, strength: Any, pole: Any) -> Any:
         """The acceleration from J2, in `local_axes`; `strength` is J2 times the radius squared."""
         up, ahead, aside = ca.vertsplit(self.local_axes.T @ pole)
         return -1.5 * strength / self.radius**4 * ca.vertcat(1 - 3 * up**2, 2 * up * ahead, 2 * up * aside)
+
+
+def size_of(p: Any, e_squared: Any) -> Any:
+    """The element s."""
+    return (1 - e_squared / 4) / p**0.5
 
 
 def plane_axes(h: Any, k: Any) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 
 from ocp.problem import Problem
-from ocp.spaceflight.equinoctial import Equinoctial, tilt_of
+from ocp.spaceflight.equinoctial import Equinoctial, size_of, tilt_of
 from ocp.spaceflight.missions.fleet import Craft, Fleet
 from ocp.spaceflight.missions.frame import Frame, normal_of
 from ocp.spaceflight.orbits import orientation
@@ -146,5 +146,6 @@ class _Target:
         )
         for key, ratio in ratios.items():
             if getattr(self.goal, key) is not None:
-                self.p.subject_to(orbit.p == self._given(key) / self.fleet.length * ratio, "target size")
+                size = size_of(self._given(key) / self.fleet.length * ratio, squared)
+                self.p.subject_to(orbit.s == size, "target size")
                 return

@@ -75,7 +75,7 @@ class Fleet:
         moving: tuple[str, ...] = Equinoctial._fields
         if self._frame.planar:
             values |= {"h": ca.SX(0), "k": ca.SX(0)}
-            moving = ("p", "f", "g", "L")
+            moving = ("s", "f", "g", "L")
         if scenario.spacecraft[index].passive and not scenario.j2:
             moving = ("L",)
         values |= {key: p.state(f"{key}_{number}", initial=values[key]) for key in moving}

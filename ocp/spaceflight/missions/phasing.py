@@ -81,7 +81,7 @@ class Estimate:
         if (passive := self.scenario.passive) is not None:
             leads = leads[np.abs(leads[:, passive]) < math.pi]
         delta_v = self._delta_v(leads)
-        costs, longitudes = self._cost(delta_v), self.unhurried + leads
+        costs, longitudes = self.cost(delta_v), self.unhurried + leads
         origin = longitudes[:, :1] if meeting is None else meeting
         turns = np.round((longitudes + self.scenario.lags - origin) / math.tau).astype(int)
         order = np.argsort(costs, kind="stable")
@@ -103,7 +103,8 @@ class Estimate:
         angle = np.maximum(np.abs(leads) - free, 0) + 0.02 * leads**2  # the square shares out what is tied
         return transfer + 2 * angle / (3 * speed**2 * self.tf) * (1 + half_period / self.tf)
 
-    def _cost(self, delta_v: Array) -> Array:
+    def cost(self, delta_v: Array) -> Array:
+        """Of each row of speed changes, in proportion to the objective."""
         fleet, objective = self.scenario.spacecraft, self.scenario.objective
         tanks = [
             math.log(one.mass / one.dry_mass) if one.mass and one.dry_mass else math.inf for one in fleet

@@ -7,7 +7,7 @@ from typing import Any
 
 from ocp.dispatch import solve
 from ocp.solution import Solution
-from ocp.spaceflight.missions.starts import thrust_needed
+from ocp.spaceflight.missions.meetings import thrust_needed
 from ocp.spaceflight.missions.statement import state_mission
 from ocp.spaceflight.scenarios.loading import scenario_of
 from ocp.spaceflight.scenarios.schema import MOST_REVOLUTIONS, Scenario

@@ -1,40 +1,48 @@
-"""Starts for a mission: steady spirals that differ in revolutions, meeting place and final orbit."""
+"""Starts for a mission: a sketch of burns to each likely meeting, of which the cheapest few are kept."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ocp.evaluation import Array
 from ocp.problem import Problem
-from ocp.spaceflight.equinoctial import Equinoctial
+from ocp.spaceflight.equinoctial import Equinoctial, size_of
 from ocp.spaceflight.missions.fleet import Fleet
-from ocp.spaceflight.missions.frame import Frame, nearest_plane
+from ocp.spaceflight.missions.frame import Frame
+from ocp.spaceflight.missions.meetings import meetings
 from ocp.spaceflight.missions.phasing import Estimate, Phasing
-from ocp.spaceflight.orbits import Elements, orientation, plane_angles, true_anomaly
+from ocp.spaceflight.missions.sketch import Sketch, Transfer
+from ocp.spaceflight.orbits import true_anomaly
 from ocp.spaceflight.scenarios.schema import Scenario
 
-_RIVAL_COST = 1.3  # counts of turns whose estimate is within this factor of the best are tried
-_MOST_RIVALS = 3
-_MEETING_OFFSETS = (0.0, -1.0, 1.0)  # radians; they lead to different families of burns
-_NEARLY_CIRCULAR = 0.02
+_MOST_SKETCHES = 24
+_MOST_STARTS = 4
+_RIVAL_COST = 1.15  # the solver gains about this much by moving the meeting
 _ROWS_PER_RADIAN = 10
+
+
+class _Plan(NamedTuple):
+    estimate: Estimate
+    phasing: Phasing
+    sketches: list[Sketch | None]
+    """None for a passive spacecraft, and where no burns were found that arrive."""
+    cost: float
 
 
 def add_starts(p: Problem, scenario: Scenario, frame: Frame, fleet: Fleet, variables: list[str]) -> None:
     """`variables` names the elements of the final orbit that the problem has as variables."""
-    for number, (estimate, phasing) in enumerate(
-        itertools.islice(_plans(scenario, frame), _budget(scenario)), 1
-    ):
+    for number, (estimate, phasing, sketches, _) in enumerate(_best_plans(scenario, frame), 1):
         values: dict[str, Any] = {}
-        for index, craft in enumerate(fleet.members):
-            spiral = _spiral(estimate, index, phasing.longitudes[index])
-            values |= {f"{key}_{index + 1}": getattr(spiral, key) for key in craft.moving}
+        for index, (craft, sketch) in enumerate(zip(fleet.members, sketches, strict=True)):
+            elements = _spiral(estimate, index, phasing.longitudes[index])
+            if sketch is not None:
+                elements, mass, thrust = _evenly(sketch, estimate.exhaust_velocity[index], len(elements.L))
+                values |= {f"m_{index + 1}": mass, f"T_{index + 1}": thrust[:, : 3 - frame.planar]}
+            values |= {f"{key}_{index + 1}": getattr(elements, key) for key in craft.moving}
         if scenario.objective == "time":
             values["final_time"] = min(estimate.tf * frame.time, scenario.duration)
         orbit = estimate.orbit
@@ -47,90 +55,56 @@ def add_starts(p: Problem, scenario: Scenario, frame: Frame, fleet: Fleet, varia
         p.guess(values, f"{number}: {', '.join(f'{one:.2f}' for one in turns[:4])} revolutions")
 
 
-def thrust_needed(scenario: Scenario) -> float:
-    """Roughly the factor on every thrust that the mission calls for."""
-    estimate, phasing = next(
-        _plans(scenario.model_copy(update={"objective": "propellant"}), Frame.of(scenario))
-    )
-    active = estimate.acceleration > 0
-    return float(np.max(phasing.delta_v[active] / estimate.reach[active]))
-
-
-def _budget(scenario: Scenario) -> int:
-    """Fewer starts for more spacecraft, whose solves are dearer and whose meeting place matters less."""
-    return max(3, 16 // max(2, len(scenario.spacecraft)))
-
-
-def _plans(scenario: Scenario, frame: Frame) -> Iterator[tuple[Estimate, Phasing]]:
-    """The most promising first."""
-    departures = Equinoctial(*np.transpose([frame.equinoctial(one) for one in scenario.departures]))
-    estimates = [
-        Estimate(scenario, frame, departures, frame.equinoctial(orbit), scenario.duration / frame.time)
-        for orbit in _final_orbits(scenario, frame, departures)
+def _best_plans(scenario: Scenario, frame: Frame) -> list[_Plan]:
+    count = max(3, _MOST_SKETCHES // len(scenario.spacecraft))
+    plans = [_plan(*meeting) for meeting in itertools.islice(meetings(scenario, frame), count)]
+    plans.sort(key=lambda plan: plan.cost)
+    # Equal costs are mirror images, as when twins swap roles.
+    mirrored = [
+        False,
+        *(math.isclose(a.cost, b.cost) and a.cost < math.inf for a, b in itertools.pairwise(plans)),
     ]
-    if scenario.objective == "time":
-        estimates = [hurried for one in estimates for hurried in _hurried(one)]
-    rivals = [_rivals(estimate) for estimate in estimates]
-    offsets = _MEETING_OFFSETS if _meeting(estimates[0]) is None else (0.0,)
-    for offset, rank in itertools.product(offsets, range(_MOST_RIVALS)):
-        for estimate, phasings in zip(estimates, rivals, strict=True):
-            if rank < len(phasings):
-                # In a short flight a whole radian more or less is out of reach.
-                shift = offset * min(1.0, estimate.tf * estimate.motions[1] / math.tau)
-                yield estimate, phasings[rank]._replace(longitudes=phasings[rank].longitudes + shift)
+    rivals = [
+        plan
+        for plan, same in zip(plans, mirrored, strict=True)
+        if not same and plan.cost <= _RIVAL_COST * plans[0].cost
+    ]
+    return rivals[:_MOST_STARTS]
 
 
-def _rivals(estimate: Estimate) -> list[Phasing]:
-    ranked = estimate.ranked(_meeting(estimate))
-    return [one for one in ranked[:_MOST_RIVALS] if one.cost <= _RIVAL_COST * ranked[0].cost]
+def _plan(estimate: Estimate, phasing: Phasing) -> _Plan:
+    fleet = estimate.scenario.spacecraft
+    sketches = [
+        None if one.passive else _transfer(estimate, index, longitude).sketch()
+        for index, (one, longitude) in enumerate(zip(fleet, phasing.longitudes, strict=True))
+    ]
+    delta_v = [
+        0 if one.passive else sketch.spent[-1] if sketch else math.inf
+        for one, sketch in zip(fleet, sketches, strict=True)
+    ]
+    return _Plan(estimate, phasing, sketches, float(estimate.cost(np.array([delta_v]))[0]))
 
 
-def _meeting(estimate: Estimate) -> float | None:
-    """The first spacecraft's final mean longitude, if the mission settles it."""
-    passive = estimate.scenario.passive
-    if passive is not None:
-        return estimate.unhurried[passive] + estimate.scenario.lags[passive]
-    return None if estimate.frame.goal.true_anomaly is None else float(estimate.orbit.mean_longitude)
+def _transfer(estimate: Estimate, index: int, longitude: float) -> Transfer:
+    scenario, frame, spiral = estimate.scenario, estimate.frame, _spiral(estimate, index, longitude)
+    body = scenario.central_body
+    return Transfer(
+        *(Equinoctial._make(one[end] for one in spiral) for end in (0, -1)),
+        estimate.tf,
+        estimate.acceleration[index],
+        estimate.exhaust_velocity[index],
+        np.array(scenario.windows(index)) / frame.time,
+        np.array([body.j2 * (body.radius / frame.length) ** 2, *frame.pole]),
+    )
 
 
-def _hurried(estimate: Estimate) -> list[Estimate]:
-    """At the shortest time that seems enough, and at a longer one."""
-    active, longest = estimate.acceleration > 0, estimate.tf
-    for tf in np.geomspace(min(longest, 0.1 / estimate.motions[1]), longest, 60):
-        estimate = replace(estimate, tf=tf)
-        if (_rivals(estimate)[0].delta_v <= estimate.reach)[active].all():
-            break
-    return [replace(estimate, tf=tf) for tf in sorted({estimate.tf, min(1.5 * estimate.tf, longest)})]
-
-
-def _final_orbits(scenario: Scenario, frame: Frame, departures: Equinoctial) -> list[Elements]:
-    """The goal, with the spacecraft's mean where it is free; several if its periapsis may lie anywhere."""
-    if scenario.passive is not None:
-        return [scenario.departures[scenario.passive]]
-    goal, mean = frame.goal, Equinoctial(*np.mean(departures, axis=1))
-    axes = frame.axes @ mean.axes.full()
-    inclination, raan = nearest_plane(goal, *plane_angles(axes[:, 2]))
-    in_plane = orientation(raan, inclination, 0).T @ axes
-
-    own_a, own_e = mean.semi_major_axis * frame.length, math.hypot(mean.f, mean.g)
-    e = own_e if goal.eccentricity is None else goal.eccentricity
-    a = goal.semi_major_axis or own_a
-    if goal.semi_major_axis is None and (apsis := goal.periapsis or goal.apoapsis):
-        other = max(apsis, own_a * (1 + e)) if goal.periapsis else min(apsis, own_a * (1 - e))
-        a, e = (apsis + other) / 2, abs(apsis - other) / (apsis + other)
-    elif goal.semi_major_axis is None:
-        a = max(a, own_a * (1 - own_e) / (1 - e))
-
-    if goal.argument_of_periapsis is not None or goal.eccentricity == 0:
-        arguments = [goal.argument_of_periapsis or 0.0]
-    elif own_e > _NEARLY_CIRCULAR or (
-        e < _NEARLY_CIRCULAR and not goal.eccentricity and goal.true_anomaly is None
-    ):
-        x, y, _ = in_plane @ [mean.f, mean.g, 0]
-        arguments = [math.atan2(y, x)]
-    else:
-        arguments = list(math.atan2(in_plane[1, 0], in_plane[0, 0]) + np.arange(4) * math.pi / 2)
-    return [Elements(a, e, inclination, raan, argument, goal.true_anomaly or 0.0) for argument in arguments]
+def _evenly(sketch: Sketch, exhaust_velocity: float, rows: int) -> tuple[Equinoctial, Array, Array]:
+    """The elements, the mass and the thrust, in rows that are even in time."""
+    times, known = np.linspace(0, sketch.times[-1], rows), sketch.times
+    mass = np.exp(-np.interp(times, known, sketch.spent) / exhaust_velocity)
+    gained = np.pad(sketch.impulses.cumsum(axis=0), ((1, 0), (0, 0)))
+    thrust = np.column_stack([mass * np.gradient(np.interp(times, known, one), times) for one in gained.T])
+    return Equinoctial._make(np.interp(times, known, one) for one in sketch.elements), mass, thrust
 
 
 def _spiral(estimate: Estimate, index: int, longitude: float) -> Equinoctial:
@@ -146,4 +120,4 @@ def _spiral(estimate: Estimate, index: int, longitude: float) -> Equinoctial:
     travelled = estimate.tf * s * (first + steady) / 2 + lead * s**2 * (3 - 2 * s)
     e, periapsis = np.hypot(f, g), np.arctan2(g, f)
     L = periapsis + true_anomaly(estimate.first_longitudes[index] + travelled - periapsis, e)
-    return Equinoctial(motion ** (-2 / 3) * (1 - e**2), f, g, h, k, L)
+    return Equinoctial(size_of(motion ** (-2 / 3) * (1 - e**2), e**2), f, g, h, k, L)
