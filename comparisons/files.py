@@ -1,23 +1,22 @@
-"""The files that `--out` writes for a solution or a comparison."""
+"""The files that `--out` writes for a solution or a comparison. matplotlib loads only when they are drawn."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from comparisons.cross_validation import Comparison
 from comparisons.results import write_json
 from comparisons.scenario_file import is_mission
 from ocp import Solution
 from ocp.histories import write_csv
-from ocp.plotting import save_figure
 from ocp.spaceflight import write_plan
 from ocp.spaceflight.burns import spacecraft
-from ocp.spaceflight.plots import orbit_view, thrust_and_mass
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def write_solution(solution: Solution, record: Mapping[str, Any], folder: Path) -> list[Path]:
@@ -43,6 +42,8 @@ def write_comparison(comparison: Comparison, record: Mapping[str, Any], folder: 
 
 
 def _save(figures: Iterator[tuple[str, Figure]], folder: Path) -> list[Path]:
+    from ocp.plotting import save_figure
+
     paths = []
     for name, figure in figures:
         paths.append(folder / f"{name}.png")
@@ -58,6 +59,8 @@ def _overlays(comparison: Comparison) -> Iterator[tuple[str, Figure]]:
 
 
 def _figures(solution: Solution) -> Iterator[tuple[str, Figure]]:
+    from ocp.spaceflight.plots import orbit_view, thrust_and_mass
+
     yield "histories", solution.plot()
     if solution.trajectory.costates is not None:
         yield "costates", solution.plot("costates")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import re
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
@@ -33,7 +34,7 @@ def load(path: Path, settings: Mapping[str, Any]) -> tuple[Model, dict[str, Any]
         return model.with_parameters(settings), values
     values = completed(settings, defaults_of(defined))
     with _running(path):
-        return _model(defined(**settings)), values
+        return _model(defined(**{name: values[name] for name in settings})), values
 
 
 @lru_cache(maxsize=8)
@@ -85,4 +86,5 @@ def _cause(error: BaseException) -> str:
     if isinstance(error, SystemExit):
         return 'The file exits when it is loaded; put that part under `if __name__ == "__main__":`.'
     text = error.msg if isinstance(error, SyntaxError) else str(error)
-    return f"{type(error).__name__}: {' '.join(text.split())}"
+    undecoded = isinstance(error, SyntaxError | ValueError) and re.search("'utf-8' codec|null bytes", text)
+    return f"{type(error).__name__}: {' '.join(text.split())}{'; save it as UTF-8.' if undecoded else ''}"

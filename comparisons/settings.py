@@ -9,6 +9,8 @@ from inspect import Parameter, signature
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from ocp.errors import OptionError, unknown
 
 
@@ -21,18 +23,28 @@ def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def completed(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """Every setting's value. One whose default is a number must be a number."""
-    for name, value in settings.items():
+    """Every setting's value, of the kind that its default is."""
+    for name in settings:
         if name not in defaults:
             raise OptionError(unknown("setting", name, defaults))
-        if _is_finite_number(defaults[name]) and not _is_finite_number(value):
-            comma = isinstance(value, str) and re.fullmatch(r"[-+\d.]+,[\d.,]+", value)
-            hint = " Write a decimal point, and no thousands separator." if comma else ""
-            raise OptionError(f"Setting {name} must be a finite number, not {value!r}.{hint}")
     for name, default in defaults.items():
         if default is Parameter.empty and name not in settings:
             raise OptionError(f"Setting {name} has no default, so it must be given.")
-    return {**defaults, **settings}
+    return {**defaults, **{name: _like(defaults[name], name, value) for name, value in settings.items()}}
+
+
+def _like(default: Any, name: str, value: Any) -> Any:
+    if isinstance(default, bool) and value not in (True, False):  # the text "no" would count as true
+        raise OptionError(f"Setting {name} must be true or false, not {value!r}.")
+    if _is_finite_number(default) and not _is_finite_number(value):
+        comma = isinstance(value, str) and re.fullmatch(r"[-+\d.]+,[\d.,]+", value)
+        hint = " Write a decimal point, and no thousands separator." if comma else ""
+        raise OptionError(f"Setting {name} must be a finite number, not {value!r}.{hint}")
+    if isinstance(default, list | tuple | np.ndarray) and isinstance(value, str):
+        raise OptionError(f'Setting {name} must be a list, such as "[1, 2]", not {value!r}.')
+    if isinstance(default, np.ndarray):
+        return np.asarray(value)
+    return str(value) if isinstance(default, str) and _is_finite_number(value) else value
 
 
 def _is_finite_number(value: object) -> bool:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from comparisons import catalogue, problem_file, scenario_file
-from ocp import Model, OptionError, Problem
+from ocp import Model, ModelError, OptionError, Problem
 from ocp.dispatch import prepare
 
 Loaded = tuple[Problem | Model, dict[str, Any]]
@@ -67,7 +67,10 @@ class ProblemSource:
         if not self.path.is_file():
             raise OptionError(f"There is no file {self.path}.")
         problem, settings = load(self.path, self.settings)
-        return prepare(problem), settings
+        model = prepare(problem)
+        if not isinstance(model.annotations.get("units", {}), Mapping):
+            raise ModelError(f'{self.path}: annotations["units"] must be a dict, such as {{"time": "s"}}.')
+        return model, settings
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Another process may have another working directory.

@@ -42,6 +42,12 @@ def test_import_ocp_is_light():
     assert not loaded & {"matplotlib", "pint", "pydantic", "dask", "distributed", "rich", "backends"}
 
 
+def test_a_solve_with_no_files_loads_no_plotting_or_units():
+    loaded = loaded_by("from comparisons.cli import main; assert main(['solve', 'moon-lander']) == 0")
+    assert "clarabel" in loaded
+    assert not loaded & {"matplotlib", "pint", "pydantic", "distributed"}
+
+
 def test_help_loads_no_numerical_library():
     loaded = loaded_by("from comparisons.cli import main; assert main(['--help']) == 0")
     assert "comparisons" in loaded

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from typing import TYPE_CHECKING
 
 from comparisons.cli import flags
 from comparisons.cli.progress import Progress
-from comparisons.cli.streams import Outcome, show
+from comparisons.cli.streams import Outcome, deliver
 
 if TYPE_CHECKING:
+    from rich.console import RenderableType
     from rich.table import Table
 
     from comparisons.cross_validation import Comparison
@@ -37,8 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Outcome:
     from rich.text import Text
 
-    from comparisons.cli.summary import heading, written
+    from comparisons.cli.summary import heading
     from comparisons.cross_validation import AGREEMENT, compare, find_backends, share_options
+    from comparisons.files import write_comparison
     from comparisons.results import comparison_record
 
     source = flags.source(args)
@@ -52,16 +55,10 @@ def run(args: argparse.Namespace) -> Outcome:
     comparison.solutions.update({name: progress.worded(one) for name, one in comparison.solutions.items()})
     record = comparison_record(comparison, model.name, settings)
 
-    if not args.json:
-        finding, *reasons = comparison.message.splitlines()
-        verdict = Text(finding, "bold green" if comparison.agree else "bold red")
-        show(heading(model.name, settings), "", _table(comparison), "", verdict, *reasons)
-    if folder:
-        from comparisons.files import write_comparison
-
-        paths = write_comparison(comparison, record, folder)
-        if not args.json:
-            show(written(folder, paths))
+    finding, *reasons = comparison.message.splitlines()
+    verdict = Text(finding, "bold green" if comparison.agree else "bold red")
+    report: list[RenderableType] = [heading(model.name, settings), "", _table(comparison), "", verdict]
+    deliver([] if args.json else [*report, *reasons], folder, partial(write_comparison, comparison, record))
     return Outcome(comparison.agree, record, progress.interrupted)
 
 

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from comparisons.cli import flags
 from comparisons.cli.progress import Progress
-from comparisons.cli.streams import Outcome, print_error, show
+from comparisons.cli.streams import Outcome, deliver, print_error, show
 
 if TYPE_CHECKING:
+    from rich.console import RenderableType
+
     from ocp import Solution
 
 
@@ -30,7 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Outcome:
     import ocp
-    from comparisons.cli.summary import heading, summary, written
+    from comparisons.cli.summary import heading, summary
+    from comparisons.files import write_solution
     from comparisons.results import result_with_burns, unsolved_result
     from comparisons.scenario_file import with_shortfall
 
@@ -55,14 +59,8 @@ def run(args: argparse.Namespace) -> Outcome:
     solution = with_shortfall(progress.worded(solution))
     record = result_with_burns(solution, settings)
 
-    if not args.json:
-        show(heading(model.name, settings), summary(solution))
-    if folder:
-        from comparisons.files import write_solution
-
-        paths = write_solution(solution, record, folder)
-        if not args.json:
-            show(written(folder, paths))
+    report: list[RenderableType] = [] if args.json else [heading(model.name, settings), summary(solution)]
+    deliver(report, folder, partial(write_solution, solution, record))
     return Outcome(solution.success, record, progress.interrupted)
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -43,6 +44,19 @@ def show(*parts: RenderableType) -> None:
         for part in parts:
             screen.print(part)
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def deliver(
+    parts: Sequence[RenderableType], folder: Path | None, write: Callable[[Path], list[Path]]
+) -> None:
+    """Show the parts at once, if any, then write the files: even if the reader of the output has gone."""
+    try:
+        if parts:
+            show(*parts)
+    finally:
+        paths = write(folder) if folder else []
+    if parts and paths:
+        show("", f"Written to {folder}: {', '.join(path.name for path in paths)}")
 
 
 def print_error(message: str) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,12 +29,9 @@ def assignments(settings: Mapping[str, Any]) -> str:
     )
 
 
-def written(folder: Path, paths: Iterable[Path]) -> str:
-    return f"\nWritten to {folder}: {', '.join(path.name for path in paths)}"
-
-
 def summary(solution: Solution) -> Group:
-    effort = f"{solution.iterations} iterations, {solution.nodes} nodes, {solution.seconds:.2f} s"
+    plural = "" if solution.iterations == 1 else "s"
+    effort = f"{solution.iterations} iteration{plural}, {solution.nodes} nodes, {solution.seconds:.2f} s"
     if solution.success:
         verdict = Text.assemble((f"Solved by {solution.backend}", "bold green"), f": {effort}.")
     else:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ocp.errors import ModelError
+from ocp.errors import ModelError, unknown
 from ocp.evaluation import Array
 from ocp.histories import fine_times
 from ocp.solution import Solution
@@ -68,11 +68,16 @@ def spacecraft(solution: Solution) -> list[Craft]:
     keys = [field.name for field in fields(Craft)]
     try:
         described = solution.model.annotations.get("spacecraft", [])
-        return [Craft(**{key: one[key] for key in keys if key in one}) for one in described]
+        fleet = [Craft(**{key: one[key] for key in keys if key in one}) for one in described]
     except TypeError as error:
         raise ModelError(
             f'annotations["spacecraft"] must be a list of dicts with the keys {", ".join(keys)}.'
         ) from error
+    for craft in fleet:
+        for name in (craft.position, craft.thrust, craft.mass):
+            if name is not None and name not in solution:
+                raise ModelError(f"Spacecraft {craft.name!r}: {unknown('history', name, solution.names)}")
+    return fleet
 
 
 def burns(solution: Solution, craft: Craft | None = None) -> list[Burn]:

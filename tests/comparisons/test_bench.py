@@ -185,14 +185,12 @@ def test_the_filter_is_tried_on_the_whole_catalogue():
 
     found, count = section("filter", outcome), len(catalogue.ENTRIES)
     assert rows(found.markdown)["goddard"] == ["stalled", "20", "10", "20"]
-    assert (
-        f"`method=paper`, of {count} problems the filter rescues 1, slows down {count - 1}." in found.markdown
-    )
+    assert rows(found.markdown)["paper"] == ["1", "0", "0", str(count - 1), "0", "0"]
 
 
 def test_another_optimum_is_no_success_for_the_filter():
     right = Run("convex", "goddard", {}, {}, "", "converged", iterations=10, error=1e-6)
-    assert filtering.effect(right, replace(right, iterations=5, error=0.1)) == "spoils"
+    assert filtering.effect(right, replace(right, iterations=5, error=0.1)) == "lost"
     assert typical([right, replace(right, status="stalled")], "iterations") == math.inf
 
 

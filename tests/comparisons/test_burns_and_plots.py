@@ -119,6 +119,13 @@ def test_what_cannot_be_plotted_is_named():
         orbit_view(solution)
 
 
+def test_a_misspelt_annotation_names_its_spacecraft():
+    solution = orbiter([0, 1], [[0, 0, 0]])
+    solution.model.annotations["spacecraft"][0]["mass"] = "mm"
+    with pytest.raises(ocp.ModelError, match=r"Spacecraft 'probe'.*did you mean 'm'"):
+        burns(solution)
+
+
 def test_csv_loses_no_digit(tmp_path):
     solution = orbiter(BREAKS, THRUSTS)
     write_csv(solution, tmp_path / "history.csv")

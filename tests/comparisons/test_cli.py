@@ -102,6 +102,16 @@ def test_an_impossible_problem_exits_1_and_keeps_its_iterate(command, tmp_path):
     assert ocp.load(tmp_path / "solution.npz").status == "infeasible"
 
 
+def test_files_are_written_though_the_pipe_is_closed(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    arguments = [sys.executable, "-u", "-m", "comparisons.cli", "solve", "moon-lander", "--out", tmp_path]
+    run = subprocess.run(arguments, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (run.returncode, b"Traceback" in run.stderr) == (141, False)
+    assert ocp.load(tmp_path / "solution.npz").success
+
+
 def test_a_refusal_exits_1_with_its_reason(command):
     run = command("solve", "bryson-denham", "--backend", "indirect", "--json")
     assert (run.status, run.json["status"], run.json["success"]) == (1, "unsupported", False)

@@ -48,6 +48,27 @@ def test_a_functions_settings_are_its_keywords_and_it_imports_its_neighbours(tmp
         ProblemSource(tmp_path / "made.py").build()
 
 
+def test_a_setting_takes_the_kind_of_its_default(tmp_path):
+    file = tmp_path / "kinds.py"
+    file.write_text(
+        "import numpy as np\nfrom comparisons import catalogue\n"
+        "def problem(far=False, legs=np.ones(2), label='a'):\n"
+        "    return catalogue.build('double-integrator', distance=(2 * legs).max() + far + len(label))\n"
+    )
+    assert ProblemSource(file, {"far": True, "legs": [1, 3], "label": 12}).build().constants.final[0] == 9
+    with pytest.raises(ocp.OptionError, match="true or false, not 'no'"):
+        ProblemSource(file, {"far": "no"}).build()
+    with pytest.raises(ocp.OptionError, match="must be a list"):
+        ProblemSource(file, {"legs": "1,3"}).build()
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-le"])
+def test_an_encoding_that_the_file_does_not_mark_is_not_guessed(cart, encoding):
+    cart.write_text(CART.replace('"cart"', '"Wägelchen"'), encoding=encoding)
+    with pytest.raises(ocp.ModelError, match="save it as UTF-8"):
+        ProblemSource(cart).build()
+
+
 def test_a_pickled_source_builds_from_another_folder(cart, monkeypatch):
     monkeypatch.chdir(cart.parent)
     source = ProblemSource("cart.py", {"push": 2})
@@ -80,6 +101,7 @@ def test_a_file_as_windows_saves_it(cart, encoding, newline):
         (CART + "raise SystemExit(0)", r"line 10: The file exits"),
         (CART.replace("problem.dynamics", "# "), r"cart.py: State 'x\[0\]' has no dynamics"),
         (CART.replace("problem", "p"), r"add the line `problem = p`"),
+        (CART + "problem.annotations['units'] = 'SI'", r"must be a dict"),
         ("problem = 3", r"must be an ocp.Problem"),
         ("", r"does not define `problem`"),
     ],
