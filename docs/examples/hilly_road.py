@@ -4,7 +4,9 @@ import casadi as ca
 
 import ocp
 
-gradient = ca.interpolant("gradient", "bspline", [[-50, 0, 100, 200, 300, 400, 450]], [0, 0, 0.05, 0, -0.04, 0, 0])
+gradient = ca.interpolant(
+    "gradient", "bspline", [[-50, 0, 100, 200, 300, 400, 450]], [0, 0, 0.05, 0, -0.04, 0, 0]
+)
 
 problem = ocp.Problem("hilly-road", final_time=ocp.Free(lower=10, upper=120, guess=40))
 budget = problem.parameter("budget", 400)

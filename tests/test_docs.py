@@ -1,0 +1,93 @@
+"""The manual's examples run, and its tables name what exists."""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import ocp
+from comparisons import Verdict, catalogue
+from comparisons.cli import main
+
+DOCS = Path(__file__).parents[1] / "docs"
+EXAMPLES = DOCS / "examples"
+
+
+def page(name):
+    return (DOCS / f"{name}.md").read_text(encoding="utf-8")
+
+
+def blocks(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page(name), re.DOTALL | re.MULTILINE)
+
+
+def findings(output):
+    """What a reader compares: the verdicts and the objective to five digits, not counts or times."""
+    pattern = r"^(?:Solved|Not solved[^:]*|Verified|objective +\S+|\w+ +(?:verified|refused)|.* agree(?= to))"
+    return [line.split() for line in re.findall(pattern, output, re.MULTILINE)]
+
+
+@pytest.fixture(autouse=True)
+def beside_the_crane(tmp_path, monkeypatch):
+    shutil.copy(EXAMPLES / "crane.py", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+
+
+def test_the_tutorial_types_out_the_example_files():
+    *pieces, study = blocks("tutorial", "python")
+    assert (EXAMPLES / "crane.py").read_text().endswith("\n".join(pieces))
+    assert (EXAMPLES / "crane_study.py").read_text().endswith(study)
+
+
+@pytest.mark.parametrize("block", blocks("tutorial", "console"), ids=lambda block: block.splitlines()[0])
+def test_the_tutorials_commands_print_what_it_shows(block, capfd):
+    command, shown = block.split("\n", 1)
+    status = main(shlex.split(command.removeprefix("$ ocp")))
+    assert status == (1 if "Not solved" in shown else 0)
+    expected = findings(shown)
+    assert expected and findings(capfd.readouterr().out)[: len(expected)] == expected
+
+
+def test_the_crane_study():
+    study = runpy.run_path(EXAMPLES / "crane_study.py")
+    assert study["solution"].sample("load", 3.0) == pytest.approx(4, abs=1e-5)  # halfway, by symmetry
+    assert study["slower"].objective < study["solution"].objective
+    assert study["comparison"].verdict == Verdict.AGREE
+    assert ocp.load("crane.npz").objective == study["solution"].objective
+
+
+def test_the_hilly_road_spends_its_budget():
+    example = runpy.run_path(EXAMPLES / "hilly_road.py", run_name="__main__")
+    assert example["solution"].outputs["heat"] == pytest.approx(400, rel=1e-5)
+    assert example["solution"].objective == pytest.approx(
+        ocp.solve(example["problem"], "nlp").objective, rel=1e-5
+    )
+
+
+def test_the_modelling_page():
+    names = {}
+    exec("\n".join(blocks("modelling", "python")), names)
+    assert names["s"].objective == pytest.approx(68**0.5, rel=1e-5)
+    assert names["heavier"].objective > names["s"].objective
+
+
+def test_the_cross_validation_page():
+    exec("\n".join(blocks("cross-validation", "python")), {})
+    assert Path("thrust.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "terms"),
+    [
+        ("troubleshooting", list(ocp.Status)),
+        ("cross-validation", list(Verdict)),
+        ("modelling", ocp.Options.names()),
+        ("command-line", list(catalogue.ENTRIES)),
+    ],
+)
+def test_tables_have_a_row_for_everything(name, terms):
+    assert [term for term in terms if f"| `{term}` |" not in page(name)] == []
