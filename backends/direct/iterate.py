@@ -115,7 +115,7 @@ class Transfer:
         x, columns, v = self._back(program, z)
         u, x = columns[:, : self.reduced.base.model.controls.size], x[scheme.points]
         tight = z.copy()
-        moving = self._forth(scheme.nodes[scheme.points], x, u, np.zeros_like(x), v)
+        moving = self._forth(scheme.nodes[scheme.points], x, u, np.full_like(x, np.nan), v)
         tight[layout.u] = moving[:, self.kernels.states :] / program.scale[layout.u]
         (cost, rows), (tight_cost, tight_rows) = program.values(z), program.values(tight)
         worse = program.violations(tight_rows) - program.violations(rows)

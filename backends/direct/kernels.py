@@ -142,6 +142,7 @@ class Kernels:
         slopes = ca.diag(ca.jacobian(form.states_back, form.x))
         self.state_slopes = Evaluator([form.x], [slopes])
         self.logarithmic = np.isin(np.arange(self.states), used(slopes, form.x))
+        self.directions = np.array(used(stack(form.directions), form.path_unknowns), dtype=np.intp)
         self.alike = [[one for part in ball for one in used(part, form.path_unknowns)] for ball in form.balls]
         """For each ball, the unknowns of its vector, then its magnitude."""
 

@@ -17,6 +17,8 @@ from backends.direct.program import Linearisation, Program, compressed
 from backends.monitor import Monitor
 from ocp.evaluation import Array
 
+_DAMPING = 1e-3
+
 
 class Oracle:
     """The functions that `casadi.nlpsol` calls, and what happened while it did."""
@@ -33,6 +35,10 @@ class Oracle:
         size, height = program.layout.size, len(program.row_scale)
         hessian, self._places = _hessian_pattern(program)
         self._entries = hessian.nnz
+        # A direction with no magnitude has no curvature, and Newton's steps in it would be wild.
+        rows, columns = program.kernels.point.curvature[0]
+        idle = (rows == columns) & np.isin(rows, program.kernels.directions)
+        self._damping = _DAMPING * np.outer(program.scheme.weights, idle)
         x, g, one, none = (ca.Sparsity.dense(rows, 1) for rows in (size, height, 1, 0))
         jacobian = _sparsity(program.jacobian_pattern)
         self.problem = _Function(self, "problem", [x], [one, g], self._evaluate)
@@ -88,6 +94,7 @@ class Oracle:
     def _hessian(self, z: Array, _: Array, cost: Array, multipliers: Array) -> Sequence[Any]:
         with self.monitor.timing("derivatives"):
             parts = self._program.curvatures(z, cost[0], -multipliers)
+            parts[0] = parts[0] + cost[0] * self._damping
             return [np.bincount(self._places, np.concatenate([one.ravel() for one in parts]), self._entries)]
 
     def _iteration(self, z: Array, cost: Array, rows: Array, *_: Array) -> Sequence[Any]:

@@ -84,15 +84,29 @@ def polar_balls(form: Form) -> Form:
         cone = hashes(stack([sigma, T]))
         rows = [row for row in form.path if row.kind is not Kind.CONE or hashes(row.value) != cone]
         inside = [Row("", Kind.NONNEGATIVE, (1 - ca.sumsqr(w)) / 2), Row("", Kind.NONNEGATIVE, sigma)]
-        # Where T is next to nothing its direction is noise, and the costates know the better one.
-        primer = -ca.gradient(form.running + ca.dot(form.plain_costates, form.dynamics), T)
-        ceiling = limits(form.path, form.u).upper[hashes(form.u).index(sigma.element_hash())]
-        faint = ca.norm_2(T) <= ca.if_else(ceiling < ca.inf, 1e-2 * ceiling, 0)
-        heading = ca.if_else(faint, primer, T)
-        direction = heading / (ca.norm_2(heading) + _TINY)
-        form = replace(form, path=(*rows, *inside)).exchanged(T, w, sigma * w, direction)
-        form = form.noting(f"{T} became {sigma} times a direction in the unit ball")
+        form = replace(form, path=(*rows, *inside))
+        form = form.exchanged(
+            stack([T, sigma]), stack([w, sigma]), stack([sigma * w, sigma]), _polar(form, T, sigma)
+        )
+        form = form.noting(
+            f"{T} became {sigma} times a direction in the unit ball", directions=(*form.directions, w)
+        )
     return replace(form, balls=())
+
+
+def _polar(form: Form, T: ca.SX, sigma: ca.SX) -> ca.SX:
+    """The direction and magnitude from which an interior-point method had best start."""
+    primer = -ca.gradient(form.running + ca.dot(form.plain_costates, form.dynamics), T)
+    ceiling = limits(form.path, form.u).upper[hashes(form.u).index(sigma.element_hash())]
+    ceiling = ca.if_else(ceiling < ca.inf, ceiling, 0)
+    known, faint = ca.sumsqr(form.plain_costates), ca.norm_2(T) <= 1e-2 * ceiling
+    # Where T is next to nothing its direction is noise, and costates know a better one.
+    direction = ca.if_else(
+        ca.logic_and(faint, known > 0), primer / (2 * ca.norm_2(primer) + _TINY), T / (ca.norm_2(T) + _TINY)
+    )
+    # With no costates, a magnitude of zero would leave the direction no effect to be judged by.
+    opened = ca.fmax(sigma, ceiling / 2) + _TINY
+    return ca.if_else(known == 0, stack([T / opened, opened]), stack([direction, sigma]))
 
 
 def smooth_cones(form: Form) -> Form:

@@ -74,6 +74,8 @@ class Form:
     levels: ca.SX
     """For each control that may switch between two limits, where it lies between them, from 0 to 1."""
     balls: tuple[Ball, ...] = ()
+    directions: tuple[ca.SX, ...] = ()
+    """Controls that do not matter wherever their magnitude is zero."""
     relaxed: bool = False
     """Whether this form admits points that the user's problem does not."""
     assumptions: tuple[ca.SX, ...] = ()
