@@ -42,20 +42,24 @@ class IndirectBackend:
 class _Shot(NamedTuple):
     start: Solution
     end: Solution
-    violation: str | None
-    """The refusal, if the extremal breaks a constraint that the control law ignores."""
+    refusal: str | None
+    """If the extremal breaks a constraint that the control law ignores, or a control chatters."""
 
     @property
     def is_extremal(self) -> bool:
-        return self.end.status in _SOLVED and self.violation is None
+        return self.end.status in _SOLVED and self.refusal is None
 
 
 def _shoot(model: Model, start: Solution, monitor: Monitor, label: str) -> _Shot:
     monitor.stage = f"shooting from {label}"
     with monitor.timing("shooting"):
-        end = as_solution(polish(*Reading(model, start).candidate(), monitor))
+        attempt = polish(*Reading(model, start).candidate(), monitor)
+        end = as_solution(attempt)
         end = replace(end, details=end.details | {"start": label})
-        return _Shot(start, end, refusals.violated_constraint(end) if end.status in _SOLVED else None)
+        solved = end.status in _SOLVED
+        return _Shot(
+            start, end, refusals.violated_constraint(end) if solved else refusals.chatter(attempt, end)
+        )
 
 
 def _from_guess(model: Model, guess: Solution | None, monitor: Monitor) -> Solution | None:
@@ -121,11 +125,7 @@ def _may_beat(shot: _Shot, best: Solution, slack: float) -> bool:
 
 def _failure(model: Model, shot: _Shot) -> Solution:
     direct = shot.start
-    if direct.status in (*_SOLVED, Status.STALLED) and (
-        reason := refusals.active_constraint(model, direct)
-        or refusals.singular_arc(model, direct)
-        or shot.violation
-    ):
+    if direct.status in _SOLVED and (reason := refusals.read_from(model, direct) or shot.refusal):
         raise UnsupportedError(reason)
     if not direct.success:
         return direct

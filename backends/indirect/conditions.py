@@ -1,7 +1,7 @@
 """Pontryagin's necessary conditions for a model, as functions of numbers.
 
-Time is τ = t / tf. The state y holds the model's states, its integrals and its variables (constant in time), so
-that one rule gives every costate equation and transversality condition, that of a free final time included.
+Time is τ = t / tf. The state y holds the model's states, its integrals and its variables (constant in time),
+so one rule gives every costate equation and transversality condition, that of a free final time included.
 With z = (y, λ) and H = λ·f, the flow is y' = tf f and λ' = -∂(tf H)/∂y.
 """
 
@@ -72,7 +72,7 @@ class Conditions:
         functions = stack(switch.function for switch in self.switches)
         self.flow = Flow(inputs, *(self._resolved(part) for part in (stack(rates), equations, functions)))
 
-        magnitudes = stack(vector.magnitude for vector in law.bang_vectors)
+        magnitudes = stack(vector.magnitude for vector in law.steered)
         self.controls = Evaluator(inputs, [self._resolved(stack([model.u, magnitudes]))])
         self.hamiltonian = Evaluator(inputs, [self._resolved(law.hamiltonian)])
         self.ends = Ends(model, law.unenforced)
@@ -96,7 +96,7 @@ class Conditions:
 
 
 class Ends:
-    """The boundary conditions ψ and, for G = objective + ν·ψ, transversality: λ(0) = -∂G/∂y(0), λ(1) = ∂G/∂y(1).
+    """The boundary conditions ψ, and transversality: λ(0) = -∂G/∂y(0), λ(1) = ∂G/∂y(1), G = cost + ν·ψ.
 
     The evaluator takes both ends of y, ν and the parameters; it gives ψ, ∂G, the cost, ∂ψ and ∂²G.
     """
@@ -107,7 +107,7 @@ class Ends:
         for row in [Constraint("the objective", model.objective, True), *rows]:
             if depends(row.residual, model.u0, model.uf):
                 raise UnsupportedError(
-                    f"The indirect backend cannot take {row.name!r}: it uses the value of a control at an end, "
+                    f"The indirect backend cannot take {row.name!r}: it uses a control's value at an end, "
                     "which the minimum principle sets. Make that control a state, or use convex or nlp."
                 )
         rows += _at_free_final_states(model, unenforced)
@@ -126,7 +126,7 @@ class Ends:
 
 
 def _at_free_final_states(model: Model, rows: list[Constraint]) -> list[Constraint]:
-    """State constraints as terminal inequalities: one that binds only at the end, like a dry mass, is then met."""
+    """State constraints as terminal inequalities, to meet one that binds only at the end, like a dry mass."""
     path, end = stack([model.t, model.x]), stack([model.final_time, model.xf])
     return [
         row.with_residual(ca.substitute(row.residual, path, end))

@@ -21,6 +21,7 @@ from ocp.model import Constraint
 from ocp.symbolic import depends, entries, guard_norms, is_affine, stack, used
 
 _AT_LIMIT = 1e-4  # of the range: how near a given control must be to count as saturated
+_ASKEW = 0.7548776662  # its powers make a vector that no problem is likely to be perpendicular to
 
 
 class Root(NamedTuple):
@@ -33,7 +34,7 @@ class Root(NamedTuple):
     period: float
     """Finite for an angle."""
     lowest: float
-    """Where the range of an angle that may turn freely begins; -inf if it has none; NaN for other controls."""
+    """Where a freely turning angle's range begins; -inf if it has none; NaN for other controls."""
 
 
 class ControlLaw:
@@ -45,7 +46,10 @@ class ControlLaw:
         self.roots: list[Root] = []
         self.unenforced: list[Constraint] = []
         """Path constraints that the law ignores, to be checked on the answer."""
-        self.bang_vectors: list[Vector] = []
+        self.steered: list[Vector] = []
+        """The vectors whose magnitude is always on a limit, which leaves them a direction."""
+        self.reversals: dict[int, Vector] = {}
+        """By the index of the flag."""
         self._values: list[tuple[ca.SX, ca.SX]] = []
         self._directions: list[tuple[ca.SX, ca.SX]] = []
 
@@ -141,7 +145,7 @@ class ControlLaw:
         return self._flagged(lower), self._flagged(upper)
 
     def _slope(self, symbols: ca.SX) -> ca.SX:
-        """∂H/∂symbols, less any throttle that multiplies it: a direction stays defined while the engine is off."""
+        """∂H/∂symbols, less any throttle that multiplies it, so that a direction is defined on coasts too."""
         slope = ca.gradient(self.hamiltonian, symbols)
         for scalar in self._scalars:
             throttle = scalar.symbol
@@ -163,6 +167,9 @@ class ControlLaw:
         else:
             direction = ca.SX.sym("direction", len(vector.indices))
             self._directions.append((direction, -primer / guard_norms(ca.norm_2(primer))))
+            normal = ca.DM([_ASKEW**power for power in range(len(vector.indices))])
+            self.reversals[len(self.switches)] = vector
+            self.switches.add(self._magnitudes[vector].name, Kind.REVERSAL, ca.dot(normal, primer), ca.SX(0))
         self._values.append((vector.controls, vector.magnitude * direction))
         self.rates = ca.substitute(self.rates, *self._values[-1])
 
@@ -178,17 +185,18 @@ class ControlLaw:
         return 2 * positive - 1
 
     def _choose(self, scalar: Scalar) -> None:
+        on_a_limit = scalar.fixed is not None or is_affine(self.rates, scalar.symbol)
+        steered = [one for one in self.reversals.values() if on_a_limit and self._magnitudes[one] is scalar]
+        self.steered += steered
         if scalar.fixed is not None:
             value = self._flagged(scalar.fixed)
-        elif is_affine(self.rates, scalar.symbol):
-            value = self._bang(scalar)
         else:
-            value = self._stationary(scalar)
+            value = self._bang(scalar, bool(steered)) if on_a_limit else self._stationary(scalar)
         self._values.append((scalar.symbol, value))
         if depends(value, self._controls):
             self.rates = ca.substitute(self.rates, scalar.symbol, value)
 
-    def _bang(self, scalar: Scalar) -> ca.SX:
+    def _bang(self, scalar: Scalar, steered: bool) -> ca.SX:
         lower, upper = self._range(scalar)
         if not depends(self.rates, scalar.symbol):
             return ca.fmin(ca.fmax(0, lower), upper)
@@ -199,12 +207,8 @@ class ControlLaw:
                 "impulsive over the whole horizon. Give it one, or use the convex or nlp backend."
             )
         slope = self._slope(scalar.symbol)
-        for vector, magnitude in self._magnitudes.items():
-            if magnitude is scalar and len(vector.indices) > 1:
-                self.bang_vectors.append(vector)
-                directions = stack(direction for direction, _ in self._directions)
-                if at_zero(slope, directions).is_zero():  # the magnitude is free of cost
-                    return upper
+        if steered and at_zero(slope, stack(direction for direction, _ in self._directions)).is_zero():
+            return upper  # the magnitude is free of cost
         level = (scalar.given - lower) / (upper - lower)
         return lower + self.switches.add(scalar.name, Kind.BANG, slope, level) * (upper - lower)
 

@@ -10,7 +10,7 @@ import numpy as np
 from backends.indirect.conditions import Conditions, Flow
 from backends.indirect.extremal import POINTS, TO_END, Extremal
 from ocp import Model
-from ocp.evaluation import Array, Evaluator
+from ocp.evaluation import Array, Evaluator, Indices
 from ocp.trajectory import times_across
 
 _ROOT_ITERATIONS = 30
@@ -32,6 +32,8 @@ class Field:
     conditions: Conditions
     scale: Array
     """Of each entry of z. A state's times its costate's is the same for all, so H keeps its form."""
+    idle: tuple[int, ...] = ()
+    """Flags that stay 0, whatever their functions say."""
 
     @classmethod
     def around(cls, model: Model, z: Array, least_cost: float) -> Field:
@@ -62,6 +64,11 @@ class Field:
         z, roots = (curve.across(positions) for curve in extremal.curves)
         flags = np.repeat(extremal.flags[:, None].astype(float), len(positions), axis=1)
         return self.with_roots(Points(times_across(extremal.breaks, positions), z, flags, roots))
+
+    def within(self, extremal: Extremal, segments: Indices, positions: Array) -> Points:
+        z, roots = (curve.at(segments, positions) for curve in extremal.curves)
+        times = extremal.breaks[segments] + positions * extremal.lengths[segments]
+        return self.with_roots(Points(times, z, extremal.flags[segments].astype(float), roots))
 
     def stages(self, extremal: Extremal) -> Points:
         return self.across(extremal, POINTS)

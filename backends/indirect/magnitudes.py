@@ -14,7 +14,7 @@ _DEPTH = 12  # to which two expressions are compared
 
 @dataclass(frozen=True, eq=False)
 class Vector:
-    """Controls written as a magnitude times a unit direction. One control alone has a sign for a direction."""
+    """Controls as a magnitude times a unit direction. One control alone has a sign for a direction."""
 
     indices: tuple[int, ...]
     controls: ca.SX
@@ -22,7 +22,7 @@ class Vector:
 
 
 def split_norms(u: ca.SX, rates: ca.SX, rows: ca.SX) -> tuple[list[Vector], ca.SX, ca.SX]:
-    """The vectors whose best direction has a closed form, and the expressions with their magnitudes put in."""
+    """The vectors whose best direction has a closed form, and the expressions with their magnitudes."""
     in_rates = {members for node in nodes(rates) if (members := _members(norm_argument(node), u))}
     in_rows = {members for node in nodes(rows) if len(members := _members(_terms(node), u)) > 1}
     vectors: list[Vector] = []

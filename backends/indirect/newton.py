@@ -2,7 +2,7 @@
 
 The switch times minimise the cost, so their part of the step is a small quadratic programme: each arc keeps a
 length of at least zero, and a stiffness on every switch makes the programme convex and the step short. The
-stiffness vanishes with the residual, which leaves quadratic convergence, even to an optimum that is not unique.
+stiffness vanishes with the residual, which leaves fast convergence, even to an optimum that is not unique.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ def newton_step(residual: Residual, radius: float) -> Step | None:
 
 
 def _concavity(compliance: Array) -> float:
-    """The stiffness that outweighs any negative curvature of the cost, along moves that the constraints allow."""
+    """The stiffness that outweighs any negative curvature of the cost along the moves that are allowed."""
     values = np.linalg.eigvals(compliance).real
     curvatures = 1 / values[np.abs(values) > 1 / _STIFFEST] - _FACTORED
     return -2 * float(curvatures.min(initial=0))

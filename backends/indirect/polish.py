@@ -1,7 +1,8 @@
-"""From a candidate to an extremal: Newton's method, with the arcs and the mesh put right between its steps."""
+"""From a candidate to an extremal: Newton's method, with the arcs and the mesh mended between steps."""
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from backends.indirect.field import Field
 from backends.indirect.newton import newton_step
 from backends.indirect.schedule import Schedule
 from backends.indirect.shooting import Residual, Step
-from backends.indirect.survey import Survey
+from backends.indirect.survey import Survey, WrongSign
 from backends.monitor import Monitor
 from ocp import Status
 from ocp.evaluation import Array
@@ -26,27 +27,31 @@ _PATIENCE = 20  # iterations in a row that may stay far from any extremal
 _RADII = (1e-2, 0.3)
 _CUTS = 8
 _NEEDLE = 1e-9
-_SPARE_SWITCHES = 8  # beyond twice a control's first count; more is chatter about a singular arc
+_SPARE_SWITCHES = 12  # that a control may gain beyond twice its first count
+_REPEATS = 2
 
 
 class Attempt(NamedTuple):
     residual: Residual
     status: Status
     message: str = ""
+    chatter: tuple[WrongSign, ...] = ()
+    """Where a control still asked for new arcs, if they were never enough."""
 
 
 def polish(field: Field, extremal: Extremal, monitor: Monitor) -> Attempt:
     """Converged only if the equations hold, the error is within tolerance and every sign is right."""
     options = monitor.options
     tolerance = _ERROR_PER_TOLERANCE * min(options.tolerance, _ROUGH)
-    most_switches = np.where(field.conditions.bangs, 2 * _counts(extremal.schedule) + _SPARE_SWITCHES, np.inf)
+    budget = _ArcBudget(field, extremal.schedule)
     current, radius = Residual(field, field.unwrapped(extremal)), _RADII[1]
     residuals: list[float] = []
     while len(residuals) < _ITERATIONS and monitor.limit is None and not _is_lost(current, residuals):
         survey = Survey(current)
-        schedule, grid = _mended(survey), _refined(survey, tolerance)
-        if schedule is not None and (_counts(schedule) > most_switches).any():
-            break
+        wrong, grid = survey.wrong_signs(), _refined(survey, tolerance)
+        schedule = _mended(current, wrong)
+        if schedule is not None and (chatter := budget.chatter(wrong, schedule)):
+            return Attempt(current, Status.STALLED, chatter=chatter)
         full = grid is not None and current.extremal.nodes_on(grid) > options.max_nodes
         if schedule is not None or (grid is not None and not full):
             mended = current.extremal.remeshed(schedule, None if full else grid)
@@ -89,15 +94,12 @@ def _along(current: Residual, step: Step, radius: float) -> tuple[Residual, floa
     return None
 
 
-def _mended(survey: Survey) -> Schedule | None:
-    """With a new arc wherever a sign is wrong by more than the candidate's own error; None if none is."""
-    noise = max(survey.residual.largest, survey.errors.max())
-    wrong = [one for one in survey.wrong_signs() if one.depth > noise]
+def _mended(current: Residual, wrong: list[WrongSign]) -> Schedule | None:
     if not wrong:
         return None
-    schedule = survey.extremal.schedule
+    schedule = current.extremal.schedule
     for _, flag, begin, worst, end in wrong:
-        if survey.field.conditions.bangs[flag]:
+        if current.field.conditions.bangs[flag]:
             # A bang acts on its own cause, so it starts with no length, for the next step to open.
             centre = worst if 1e-4 < worst < 1 - 1e-4 else round(worst)
             begin, end = centre - _NEEDLE, centre + _NEEDLE
@@ -114,14 +116,29 @@ def _refined(survey: Survey, tolerance: float) -> Array | None:
     return survey.finer_grid(max(tolerance, useful / 10))
 
 
-def _counts(schedule: Schedule) -> Array:
-    return np.array([len(times) for times in schedule.times])
+class _ArcBudget:
+    """On a singular arc, new arcs either multiply or close again, to be asked for at the same place."""
+
+    def __init__(self, field: Field, schedule: Schedule) -> None:
+        self._most = np.array([2 * len(times) + _SPARE_SWITCHES for times in schedule.times])
+        self._bangs = field.conditions.bangs
+        self._asked: Counter[tuple[int, str]] = Counter()
+
+    def chatter(self, wrong: list[WrongSign], schedule: Schedule) -> tuple[WrongSign, ...]:
+        """The wrong signs of a control that has used up its share, once `schedule` mends them."""
+        for one in wrong:
+            place = one.flag, f"{one.worst:.6f} {one.depth:.3e}"
+            self._asked[place] += 1
+            spent = len(schedule.times[one.flag]) > self._most[one.flag] or self._asked[place] > _REPEATS
+            if spent and self._bangs[one.flag]:
+                return tuple(other for other in wrong if other.flag == one.flag)
+        return ()
 
 
 def _at_node_limit(survey: Survey, max_nodes: int) -> Attempt:
     message = (
-        f"Refinement stopped at its limit of max_nodes = {max_nodes}, on {survey.extremal.nodes} nodes, with an "
-        f"estimated error of {survey.errors.max():.2g}. Loosen tolerance or raise max_nodes; this is the best "
-        "answer so far."
+        f"Refinement stopped at its limit of max_nodes = {max_nodes}, on {survey.extremal.nodes} nodes, "
+        f"with an estimated error of {survey.errors.max():.2g}. Loosen tolerance or raise max_nodes; this is "
+        "the best answer so far."
     )
     return Attempt(survey.residual, Status.NODE_LIMIT, message)

@@ -2,92 +2,121 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from backends.indirect.conditions import Conditions
-from backends.indirect.schedule import Mask, runs
+from backends.indirect.polish import Attempt
+from backends.indirect.schedule import runs
 from backends.indirect.start import Reading
 from ocp import Model, Solution
 from ocp.evaluation import Array, Evaluator
 from ocp.measures import Measures
-from ocp.symbolic import depends, guard_norms, stack
+from ocp.symbolic import depends, stack
+from ocp.timeline import moment
 
 _VIOLATED = 1e-7
 _ACTIVE = 1e-4  # of the distance that the trajectory gets from the constraint
 _INSIDE = 0.02  # of a control's range
 _SINGULAR_INTERVALS = 4  # a mesh smears a switch over fewer
 _ELSEWHERE = "Use the convex or nlp backend."
+_NO_SINGULAR_ARCS = f"The indirect backend does not solve singular arcs. {_ELSEWHERE}"
+
+
+class _Span(NamedTuple):
+    name: str
+    begin: float
+    end: float
 
 
 def violated_constraint(solution: Solution) -> str | None:
     """The refusal, if an extremal breaks a path constraint that its control law ignores."""
+    rows = solution.model.built(Conditions).law.unenforced
+    if not rows:
+        return None
     names, violations, times = Measures(solution.model, solution.trajectory).path_violations()
     if violations.max(initial=0) <= _VIOLATED:
         return None
     interval, row = np.unravel_index(violations.argmax(), violations.shape)
     samples, residuals = _residuals(solution.model, solution)
-    rows = solution.model.built(Conditions).law.unenforced
     broken = (residuals[:, [one.name == names[row] for one in rows]] > 0).any(axis=1)
-    span = _span(samples, broken) if broken.any() else f"near t = {times[interval, row]:.6g}"
-    return _active(solution.model, names[row], span)
+    for first, stop in _longest_first(runs(broken), np.append(samples, samples[-1])):
+        return _active(solution, names[row], samples[first], samples[stop - 1])
+    return _active(solution, names[row], times[interval, row], times[interval, row])
 
 
-def active_constraint(model: Model, direct: Solution) -> str | None:
-    """The refusal, if a direct answer rests on such a constraint away from the ends."""
+def read_from(model: Model, direct: Solution) -> str | None:
+    """The refusal that a direct answer calls for. A control that holds a constraint is not singular."""
+    active = list(_active_spans(model, direct))
+    for name, begin, end in _singular_spans(model, direct):
+        if not any(one.begin <= (begin + end) / 2 <= one.end for one in active):
+            when = _between(direct, f"lower bound of {name}", begin, end)
+            return (
+                f"Control {name!r} is singular {when}: it enters linearly, yet stays inside its limits. "
+                f"{_NO_SINGULAR_ARCS}"
+            )
+    return _active(direct, *active[0]) if active else None
+
+
+def _active_spans(model: Model, direct: Solution) -> Iterator[_Span]:
+    """Where the answer rests on a constraint that the control law ignores; each one's longest span first."""
     times, residuals = _residuals(model, direct)
     for row, residual in zip(model.built(Conditions).law.unenforced, residuals.T, strict=True):
         active = np.isfinite(residual) & (residual >= _ACTIVE * residual.min())
-        # A trajectory may leave from the boundary, or arrive at it, without being held by it.
-        held = [
-            (a, b)
-            for a, b in runs(active)
-            if (a and b < len(times)) or times[b - 1] - times[a] > times[-1] / 10
-        ]
-        if held:
-            return _active(model, row.name, _span(times, active, max(held, key=lambda run: run[1] - run[0])))
-    return None
+        for first, stop in _longest_first(runs(active), np.append(times, times[-1])):
+            # A trajectory may leave from the boundary, or arrive at it, without being held by it.
+            if (first and stop < len(times)) or times[stop - 1] - times[first] > times[-1] / 10:
+                yield _Span(row.name, times[first], times[stop - 1])
 
 
-def singular_arc(model: Model, direct: Solution) -> str | None:
-    """The refusal, if a control that enters linearly stays inside its limits in a direct answer."""
+def _singular_spans(model: Model, direct: Solution) -> Iterator[_Span]:
+    """Where a control that enters linearly stays inside its limits; each one's longest span first."""
     reading = Reading(model, direct)
     breaks = direct.trajectory.breaks
+    cells = np.diff(reading.edges).reshape(len(breaks) - 1, -1)
     for flag in np.flatnonzero(reading.conditions.bangs):
-        cells = np.diff(reading.edges).reshape(len(breaks) - 1, -1)
         level = np.average(reading.levels[:, flag].reshape(cells.shape), axis=1, weights=cells)
-        inside = runs(np.abs(level - 0.5) < 0.5 - _INSIDE)
-        lasting = [
-            (a, b)
-            for a, b in inside
-            if b - a >= _SINGULAR_INTERVALS or breaks[b] - breaks[a] > breaks[-1] / 5
-        ]
-        if lasting:
-            a, b = max(lasting, key=lambda run: breaks[run[1]] - breaks[run[0]])
-            return (
-                f"Control {reading.conditions.switches[flag].name!r} is singular from about t = {breaks[a]:.3g} to "
-                f"{breaks[b]:.3g}: it enters linearly, yet stays inside its limits. The indirect backend does not "
-                f"solve singular arcs. {_ELSEWHERE}"
-            )
-    return None
+        for first, stop in _longest_first(runs(np.abs(level - 0.5) < 0.5 - _INSIDE), breaks):
+            if stop - first >= _SINGULAR_INTERVALS or breaks[stop] - breaks[first] > breaks[-1] / 5:
+                yield _Span(reading.conditions.switches[flag].name, breaks[first], breaks[stop])
 
 
-def _active(model: Model, name: str, span: str) -> str:
-    rows = [row for row in model.path_rows() if row.name == name]
-    kind = "path" if not rows or depends(rows[0].residual, model.u) else "state"
+def chatter(attempt: Attempt, solution: Solution) -> str | None:
+    """The refusal, if a control asked for ever more switches as shooting went on."""
+    if not attempt.chatter:
+        return None
+    name = attempt.residual.field.conditions.switches[attempt.chatter[0].flag].name
+    span = np.array([min(one.begin for one in attempt.chatter), max(one.end for one in attempt.chatter)])
+    when = _between(solution, f"lower bound of {name}", *span * solution.trajectory.breaks[-1])
     return (
-        f"The {kind} constraint {name!r} is active {span}. The indirect backend takes such a constraint only "
-        f"while it is inactive. {_ELSEWHERE}"
+        f"Control {name!r} is singular, or chatters, {when}: each new arc calls for more. {_NO_SINGULAR_ARCS}"
     )
 
 
-def _span(times: Array, mask: Mask, run: tuple[int, int] | None = None) -> str:
-    start, stop = run or max(runs(mask), key=lambda run: run[1] - run[0])
-    return f"from about t = {times[start]:.3g} to {times[stop - 1]:.3g}"
+def _active(solution: Solution, name: str, begin: float, end: float) -> str:
+    rows = [row for row in solution.model.path_rows() if row.name == name]
+    kind = "path" if not rows or depends(rows[0].residual, solution.model.u) else "state"
+    return (
+        f"The {kind} constraint {name!r} is active {_between(solution, name, begin, end)}. The indirect "
+        f"backend takes such a constraint only while it is inactive. {_ELSEWHERE}"
+    )
+
+
+def _between(solution: Solution, row: str, *clock: float) -> str:
+    """In real time, which for a problem in phases is that of the phase which the row belongs to."""
+    begin, end = (f"{moment(solution.model, solution.trajectory, row, one):.3g}" for one in clock)
+    return f"near t = {begin}" if begin == end else f"from about t = {begin} to {end}"
+
+
+def _longest_first(spans: list[tuple[int, int]], edges: Array) -> list[tuple[int, int]]:
+    return sorted(spans, key=lambda span: edges[span[0]] - edges[span[1]])
 
 
 def _unenforced(model: Model) -> Evaluator:
     rows = model.built(Conditions).law.unenforced
-    return Evaluator(model.point_symbols, [guard_norms(stack(row.residual for row in rows))])
+    return Evaluator(model.point_symbols, [stack(row.residual for row in rows)])
 
 
 def _residuals(model: Model, solution: Solution) -> tuple[Array, Array]:

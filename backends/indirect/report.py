@@ -57,7 +57,7 @@ def as_solution(attempt: Attempt) -> Solution:
 
 def _controls(field: Field, points: Points, breaks: Array) -> Controls:
     (columns,) = field.evaluate(field.conditions.controls, points)
-    groups = tuple(vector.indices for vector in field.conditions.law.bang_vectors)
+    groups = tuple(vector.indices for vector in field.conditions.law.steered)
     bounds = np.hstack([field.model.constants.control_range, np.outer([0, np.inf], np.ones(len(groups)))])
     return Controls(
         Piecewise(breaks, POINTS, columns), np.nan_to_num(bounds, posinf=np.inf, neginf=-np.inf), groups
@@ -65,18 +65,17 @@ def _controls(field: Field, points: Points, breaks: Array) -> Controls:
 
 
 def _switch_times(field: Field, extremal: Extremal, horizon: float) -> dict[str, list[float]]:
-    """By control: when it jumps, or meets or leaves a limit. A sign that flips while it is zero does not count."""
+    """By control: when it jumps, or meets or leaves a limit. A flip of sign at zero does not count."""
     conditions, before = field.conditions, field.switches(extremal)
     after = before._replace(flags=extremal.flags[extremal.switching].astype(float))
     jumps = (
         field.evaluate(conditions.controls, before)[0] != field.evaluate(conditions.controls, after)[0]
     ).any(1)
-    times: dict[str, list[float]] = {
-        one.name: [] for one in conditions.switches if one.kind is not Kind.BRANCH
-    }
+    kinds = (Kind.BANG, Kind.SATURATION, Kind.SIGN)
+    times: dict[str, list[float]] = {one.name: [] for one in conditions.switches if one.kind in kinds}
     for time, owner, jump in zip(before.times, extremal.owners[extremal.switching], jumps, strict=True):
         switch = conditions.switches[owner]
-        if switch.kind is Kind.SATURATION or (switch.kind is not Kind.BRANCH and jump):
+        if switch.kind is Kind.SATURATION or (switch.kind in kinds and jump):
             times[switch.name].append(float(time * horizon))
     return times
 

@@ -130,7 +130,7 @@ class Linearisation:
         return Step(z * self._field.scale, breaks, multipliers, max(np.abs(z).max(), np.abs(breaks).max()))
 
     def _stage_sensitivities(self) -> Array:
-        """Of the stage values to the segment's first z, its beginning and its end; then their own correction."""
+        """Of the stages to the segment's first z, its beginning and its end; then their own correction."""
         residual, field, pattern = self._residual, self._field, self._field.flow.pattern
         (slopes,) = field.evaluate(field.flow.rate_slopes, residual.stages)
         slopes *= np.append(field.scale, 1)[pattern.columns] / field.scale[pattern.rows]

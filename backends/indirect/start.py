@@ -64,12 +64,15 @@ class Reading:
         z[-1, self.conditions.integrals] = self._measures.integrals
         least_cost = cost_size(self._measures)
         field = Field.around(self.model, z, least_cost)
-        schedule = Schedule.from_levels(self.edges, self._flag_levels(field, z, roots))
+        levels = self._flag_levels(field, z, roots)
+        idle = self._never_reversed(field, Points(self.times, z, np.clip(levels, 0, 1).round(), roots))
+        levels[:, idle] = 0
+        schedule = Schedule.from_levels(self.edges, levels)
         # As many nodes as the guess has, graded as its own are.
         stride = max(1, len(NODES) // len(self._trajectory.states.nodes))
         grid = np.append(self._breaks[:-1:stride], 1)
         extremal = self._with_quadratures(field, Extremal.sampled(grid, schedule, at, multipliers))
-        return Field.around(self.model, extremal.z, least_cost), extremal
+        return replace(Field.around(self.model, extremal.z, least_cost), idle=idle), extremal
 
     def _at(self, times: Array, weights: Array) -> tuple[Array, Array]:
         """z and the roots; the integrals and the variables' costates are left at zero."""
@@ -82,13 +85,23 @@ class Reading:
         return z.reshape(len(times), -1), self._measures.along(conditions.reading, t, x, u)[1]
 
     def _flag_levels(self, field: Field, z: Array, roots: Array) -> Array:
-        """Bangs follow the guess's controls, which a mesh gets more nearly right than a switching function."""
+        """Bangs follow the guess's controls, which a mesh gets better than a switching function."""
         known = self.conditions.bangs & np.isfinite(self.levels)
         levels = np.nan_to_num(self.levels, posinf=0, neginf=0)
         for _ in range(0 if known.all() else 3):
             points = field.with_roots(Points(self.times, z, np.clip(levels, 0, 1).round(), roots))
             levels = np.where(known, levels, field.evaluate(field.flow.functions, points)[0] < 0)
         return levels
+
+    def _never_reversed(self, field: Field, points: Points) -> tuple[int, ...]:
+        """The flags of the vectors that nowhere turn about from one sample to the next."""
+        (controls,) = field.evaluate(self.conditions.controls, field.with_roots(points))
+        turns, law = controls[1:] * controls[:-1], self.conditions.law
+        return tuple(
+            flag
+            for flag, vector in law.reversals.items()
+            if vector not in law.steered or turns[:, vector.indices].sum(axis=1).min() >= 0
+        )
 
     def _with_quadratures(self, field: Field, extremal: Extremal) -> Extremal:
         conditions = self.conditions
@@ -104,7 +117,7 @@ class Reading:
         return replace(extremal, z=z)
 
     def _multipliers(self) -> tuple[Array, Array]:
-        """ν, and the costates of the integrals, that best explain the guess's costates: linear least squares."""
+        """The ν and the integrals' costates that best explain the guess's costates, by least squares."""
         conditions, ends = self.conditions, self.conditions.ends
         n, measures = conditions.size, self._measures
         first, last = self._at(np.array([0.0, 1.0]), np.zeros(len(measures.integrals)))[0]
@@ -132,8 +145,8 @@ class Reading:
     def _stationarity(self) -> tuple[Array, Array]:
         """Rows (A, b) such that A μ + b should vanish, μ being the costates of the integrals.
 
-        They are the costate equations over each interval, and u·∂H/∂u = 0 wherever no control is on a limit or
-        a bang is about to end.
+        They are the costate equations over each interval, and u·∂H/∂u = 0 wherever no control is on a limit
+        or a bang is about to end.
         """
         conditions, costates = self.conditions, self._trajectory.costates
         assert costates is not None

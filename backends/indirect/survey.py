@@ -1,4 +1,4 @@
-"""Looking between the stages of a candidate: its integration error, and the signs of its switching functions."""
+"""Looking between the stages of a candidate: its integration error and its switching functions' signs."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backends.indirect.extremal import POINTS, STAGES, defect_shape
+from backends.indirect.field import Points
 from backends.indirect.schedule import runs
 from backends.indirect.shooting import Residual
 from ocp.evaluation import Array
@@ -54,32 +55,48 @@ class Survey:
         added = [np.linspace(breaks[k], breaks[k + 1], parts[k] + 1)[1:-1] for k in np.flatnonzero(parts > 1)]
         return np.unique(np.concatenate([self.extremal.grid, *added]))
 
-    @cached_property
-    def functions(self) -> Array:
-        """The switching functions, shaped (segments, positions, flags)."""
-        return self.field.evaluate(self.field.flow.functions, self.points)[0]
-
     def wrong_signs(self) -> list[WrongSign]:
-        """Deepest first. A span that is deepest beside a switch is left out: moving the switch mends it."""
-        sizes = self.residual.function_sizes[:, None]
-        margins = _with_dips((1 - 2 * self.points.flags) * self.functions / sizes)
+        """Those that the candidate's own error cannot explain, deepest first.
+
+        A span that is deepest beside a switch is left out: moving the switch mends it.
+        """
+        noise = max(_SIGN_TOLERANCE, self.residual.largest, self.errors.max())
+        margins, whens = (one.reshape(self.points.times.size, one.shape[2]) for one in self._with_dips())
         times = self.points.times.ravel()
         edges = np.concatenate([[0], (times[:-1] + times[1:]) / 2, [1]])
-        flags, found = self.points.flags.reshape(len(times), margins.shape[2]), []
-        for flag, margin in enumerate(margins.reshape(len(times), margins.shape[2]).T):
-            for start, stop in runs(margin < 0):
+        flags, found = self.points.flags.reshape(margins.shape), []
+        for flag in np.flatnonzero((margins < -noise).any(axis=0)).tolist():
+            margin = margins[:, flag]
+            for start, stop in [] if flag in self.field.idle else runs(margin < 0):
                 worst = start + margin[start:stop].argmin()
                 around = flags[max(worst - 1, 0) : worst + 2, flag]
-                if margin[worst] < -_SIGN_TOLERANCE and around.min() == around.max():
-                    found.append(WrongSign(-margin[worst], flag, edges[start], times[worst], edges[stop]))
+                if margin[worst] < -noise and around.min() == around.max():
+                    when = whens[worst, flag]
+                    span = min(edges[start], when), when, max(edges[stop], when)
+                    found.append(WrongSign(-margin[worst], flag, *span))
         return sorted(found, reverse=True)
 
+    def _margins(self, points: Points, sizes: Array) -> Array:
+        """The scaled switching functions, signed to be positive where they agree with their flags."""
+        return (1 - 2 * points.flags) * self.field.evaluate(self.field.flow.functions, points)[0] / sizes
 
-def _with_dips(margins: Array) -> Array:
-    """Each sample lowered to the bottom of its parabola, if that is near: a dip may hide between samples."""
-    left, middle, right = margins[:, :-2], margins[:, 1:-1], margins[:, 2:]
-    slope, curvature = (right - left) / 2, left - 2 * middle + right
-    reach = np.full((slope.shape[1], 1), 0.5)
-    reach[[0, -1]] = 1
-    bottom = np.where(np.abs(slope) < reach * curvature, middle - slope**2 / (2 * curvature), middle)
-    return np.concatenate([margins[:, :1], bottom, margins[:, -1:]], axis=1)
+    def _with_dips(self) -> tuple[Array, Array]:
+        """The margins and their times, shaped (segments, positions, flags).
+
+        A dip may hide between samples, so the sample nearest the bottom of its parabola is taken there.
+        """
+        sizes = self.residual.function_sizes
+        margins = self._margins(self.points, sizes[:, None])
+        times = np.repeat(self.points.times[..., None], margins.shape[2], axis=2)
+        left, middle, right = margins[:, :-2], margins[:, 1:-1], margins[:, 2:]
+        slope, curvature = (right - left) / 2, left - 2 * middle + right
+        reach = np.full((slope.shape[1], 1), 0.5)
+        reach[[0, -1]] = 1
+        dips = np.nonzero((np.abs(slope) < reach * curvature) & (middle < curvature))
+        segments, samples, flags = dips[0], dips[1] + 1, dips[2]
+        if len(segments):
+            positions = POSITIONS[samples] - (POSITIONS[1] - POSITIONS[0]) * slope[dips] / curvature[dips]
+            points = self.field.within(self.extremal, segments, positions)
+            bottoms = self._margins(points, sizes[segments])[np.arange(len(flags)), flags]
+            margins[segments, samples, flags], times[segments, samples, flags] = bottoms, points.times
+        return margins, times

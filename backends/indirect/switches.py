@@ -18,6 +18,9 @@ class Kind(Enum):
     """A control that enters nonlinearly is held at a limit."""
     SIGN = auto()
     """A control whose absolute value matters is positive."""
+    REVERSAL = auto()
+    """Which side of a fixed plane a vector's primer is on. No rate uses it: it puts a break where the primer
+    passes through zero and the direction jumps, and is idle unless the start shows such a jump."""
     BRANCH = auto()
     """Which side of a kink, or of a step in time, the model is on."""
 
