@@ -20,7 +20,7 @@ from comparisons.bench.runs import Job, Run, known_optimum, typical
 _TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _NODES = (30, 100, 300, 1000)
 _SPREADS = (0.03, 0.1, 0.3, 1.0)
-_REFERENCES = (("indirect", 1e-9), ("convex", 1e-9), ("nlp", 1e-9), ("convex", 1e-6), ("nlp", 1e-6))
+_REFERENCES = (("indirect", 1e-9), ("nlp", 1e-8), ("convex", 1e-8), ("nlp", 1e-6), ("convex", 1e-6))
 _SAME_OPTIMUM = 1e-4
 
 
@@ -34,7 +34,7 @@ class Duel:
 
     def precision(self) -> Section:
         """Time against the error reached, over a range of tolerances."""
-        rows = self._rows({small(one): {"tolerance": one} for one in _TOLERANCES})
+        rows = self._rows({small(one).replace(".0", ""): {"tolerance": one} for one in _TOLERANCES})
         blocks = self._timings("Tolerance", rows, lambda run: run.success)
         figure = plots.work_precision(self._name, _by_backend(rows))
         return self._section("precision", "Time against accuracy", blocks, rows, figure)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
 
 from comparisons import catalogue
 from comparisons.bench.plan import Plan
@@ -14,7 +13,7 @@ from comparisons.source import ProblemSource
 _METHODS = ("paper", "robust")
 _NOTICEABLE = 1.1  # ratio of iterations
 _OTHER_OPTIMUM = 2e-3  # the error that no mesh of either method accounts for
-_EFFECTS = ("rescues", "speeds up", "makes no difference to", "slows down", "spoils", "fails either way on")
+_EFFECTS = ("rescued", "faster", "unchanged", "slower", "lost", "unsolved either way")
 
 
 def filtering(plan: Plan) -> Section:
@@ -29,21 +28,25 @@ def filtering(plan: Plan) -> Section:
         *(f"{one['method']}, {'filter' if one['filter'] else 'no filter'}" for one in variants),
     ]
     blocks = [table(header, ([named(row[0].problem, row[0].settings), *map(_cell, row)] for row in rows))]
-    for index, method in enumerate(_METHODS):
-        blocks.append(_verdict(method, [effect(*row[2 * index : 2 * index + 2]) for row in rows]))
+    effects = {
+        method: Counter(effect(*row[2 * index : 2 * index + 2]) for row in rows)
+        for index, method in enumerate(_METHODS)
+    }
+    tally = ([method, *(counts[one] for one in _EFFECTS)] for method, counts in effects.items())
+    blocks.append(table(["With the filter, problems are", *_EFFECTS], tally))
     return Section("filter", "The paper's filter", blocks, runs)
 
 
 def effect(without: Run, filtered: Run) -> str:
     """What the filter does to a problem."""
-    rescues, speeds_up, no_difference, slows_down, spoils, fails = _EFFECTS
+    rescued, faster, unchanged, slower, lost, unsolved = _EFFECTS
     if not _is_right(without):
-        return rescues if _is_right(filtered) else fails
+        return rescued if _is_right(filtered) else unsolved
     if not _is_right(filtered):
-        return spoils
+        return lost
     assert without.iterations and filtered.iterations
     change = filtered.iterations / without.iterations
-    return slows_down if change > _NOTICEABLE else speeds_up if change < 1 / _NOTICEABLE else no_difference
+    return slower if change > _NOTICEABLE else faster if change < 1 / _NOTICEABLE else unchanged
 
 
 def _is_right(run: Run) -> bool:
@@ -52,9 +55,3 @@ def _is_right(run: Run) -> bool:
 
 def _cell(run: Run) -> str:
     return str(run.iterations) if _is_right(run) else "another optimum" if run.success else run.status
-
-
-def _verdict(method: str, effects: Sequence[str]) -> str:
-    counts = Counter(effects)
-    found = ", ".join(f"{one} {counts[one]}" for one in _EFFECTS if counts[one])
-    return f"With `method={method}`, of {len(effects)} problem{'s' * (len(effects) > 1)} the filter {found}."

@@ -12,14 +12,12 @@ from comparisons.bench.runs import Run
 from ocp.plotting import colour
 
 _MARKERS = "osD^v"
-_ROUND_OFF = 1e-16
 
 
 def work_precision(title: str, runs: Mapping[str, Sequence[Run]]) -> Figure:
+    """The run that is its own reference has no error to draw."""
     curves = {
-        name: [
-            (max(run.error, _ROUND_OFF), run.seconds) for run in own if run.success and run.error is not None
-        ]
+        name: [(run.error, run.seconds) for run in own if run.success and run.error]
         for name, own in runs.items()
     }
     figure, axes = _against_time(title, "error of the objective", curves)
