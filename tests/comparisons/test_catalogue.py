@@ -1,7 +1,7 @@
 import pytest
 
 import ocp
-from comparisons import ProblemSource, catalogue
+from comparisons import ProblemSource, catalogue, compare
 from comparisons.catalogue.reference import known_optima, rendezvous_optima
 
 
@@ -13,6 +13,13 @@ def test_settings_change_the_problem_without_a_rebuild(name):
             changed = source.with_settings({setting: 1.01 * value}).build()
             assert changed.fingerprint == source.build().fingerprint
             assert changed.values[changed.parameters[setting]] == pytest.approx(1.01 * value)
+
+
+@pytest.mark.parametrize("name", ["obstacle-avoidance", "cart-pole"])
+def test_problems_with_no_known_optimum_agree_on_both_direct_backends(name):
+    comparison = compare(catalogue.build(name), ["convex", "nlp"], agreement=1e-5)
+    assert comparison.verdict == "agree", comparison.message
+    assert max(comparison.differences.values()) < 1e-2
 
 
 def test_the_reference_tables_are_whole():
