@@ -11,12 +11,13 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import csgraph
 
 from ocp.evaluation import Array, Indices
 
-EXTRA = 3
-"""Columns that follow those of z in a sensitivity: the segment's beginning, its end, and the residual."""
+EXTRA = 2
+"""Columns that follow those of z in a sensitivity: the segment's beginning and its end."""
 
 
 class _Block(NamedTuple):
@@ -42,36 +43,65 @@ class Pattern:
         reaches = np.isfinite(csgraph.shortest_path(sparse.csr_matrix(uses), unweighted=True))
         self.reached = np.nonzero(reaches)
         """Where a segment's end can depend on its beginning."""
-        self._blocks = []
+        self.blocks = []
         # An entry reaches more than those it depends on, which orders the blocks.
         leaders = np.unique((reaches & reaches.T).argmax(axis=1))
         for leader in leaders[np.argsort(reaches[leaders].sum(axis=1))]:
             own = np.flatnonzero(reaches[leader] & reaches[:, leader])
             inputs = np.setdiff1d(np.flatnonzero(uses[own].any(axis=0)), own)
             columns = np.concatenate([np.flatnonzero(reaches[leader]), n + np.arange(EXTRA)])
-            self._blocks.append(_Block(own, inputs, columns, index[np.ix_(own, np.r_[own, inputs])]))
+            self.blocks.append(_Block(own, inputs, columns, index[np.ix_(own, np.r_[own, inputs])]))
 
-    def sensitivities(self, weights: Array, slopes: Array, forcing: Array) -> Array:
-        """Solve X_i = [I, forcing_i] + Σ_j weights_ij J_j X_j in each segment.
 
-        `weights` is (segments, stages, stages); `slopes` holds the nonzeros of each J and then a zero;
-        `forcing` is (segments, stages, n, EXTRA). X is (segments, stages, n, n + EXTRA).
-        """
+class StageEquations:
+    """X_i = B_i + Σ_j weights_ij J_j X_j in each segment, factored once for any B.
+
+    `weights` is (segments, stages, stages); `slopes` holds the nonzeros of each J and then a zero.
+    """
+
+    def __init__(self, pattern: Pattern, weights: Array, slopes: Array) -> None:
+        self._blocks, self._weights = pattern.blocks, weights
+        self._driving, self._factors = [], []
+        for block in self._blocks:
+            size, jacobian = len(block.own), slopes[:, :, block.nonzeros]
+            coupled = (block.nonzeros[:, :size] >= 0).any()
+            self._driving.append(jacobian[..., size:])
+            self._factors.append(_factored(weights, jacobian[..., :size]) if coupled else [])
+
+    def sensitivities(self, forcing: Array) -> Array:
+        """X for B = [I, forcing]; `forcing` is (segments, stages, n, EXTRA)."""
         segments, stages, n, _ = forcing.shape
         result = np.zeros((segments, stages, n, n + EXTRA))
         result[..., n:] = forcing
         result[:, :, np.arange(n), np.arange(n)] = 1
-        for own, inputs, columns, nonzeros in self._blocks:
-            size, jacobian = len(own), slopes[:, :, nonzeros]
+        return self._solved(result, [block.columns for block in self._blocks])
+
+    def correction(self, residual: Array) -> Array:
+        """X for one column, shaped (segments, stages, n)."""
+        first = np.zeros(1, dtype=np.intp)
+        return self._solved(residual[..., None].copy(), [first] * len(self._blocks))[..., 0]
+
+    def _solved(self, result: Array, nonzero_columns: list[Indices]) -> Array:
+        segments, stages = result.shape[:2]
+        parts = zip(self._blocks, self._driving, self._factors, nonzero_columns, strict=True)
+        for (own, inputs, *_), driving, factors, columns in parts:
+            if not (len(inputs) or factors):
+                continue
             right = result[:, :, own[:, None], columns]
             if len(inputs):
-                driven = jacobian[..., size:] @ result[:, :, inputs[:, None], columns]
-                right += (weights @ driven.reshape(segments, stages, -1)).reshape(right.shape)
-            if (nonzeros[:, :size] >= 0).any():
-                coupling = -weights[:, :, None, :, None] * jacobian[..., :size].transpose(0, 2, 1, 3)[:, None]
-                matrix = coupling.reshape(segments, stages * size, -1) + np.eye(stages * size)
-                right = np.linalg.solve(matrix, right.reshape(segments, stages * size, -1)).reshape(
-                    right.shape
-                )
-            result[:, :, own[:, None], columns] = right
+                driven = driving @ result[:, :, inputs[:, None], columns]
+                right += (self._weights @ driven.reshape(segments, stages, -1)).reshape(right.shape)
+            stacked = right.reshape(segments, -1, len(columns))
+            for segment, (lu, pivots, _) in enumerate(factors):
+                stacked[segment] = dgetrs(lu, pivots, stacked[segment], trans=1)[0]
+            result[:, :, own[:, None], columns] = stacked.reshape(right.shape)
         return result
+
+
+def _factored(weights: Array, jacobian: Array) -> list[tuple[Array, Indices, int]]:
+    """Of each segment's transposed matrix, which LAPACK can factor where it lies."""
+    segments, stages, size, _ = jacobian.shape
+    by_row = np.ascontiguousarray(jacobian.transpose(0, 2, 1, 3)).reshape(segments, 1, size, -1)
+    matrices = (np.repeat(-weights, size, axis=2)[:, :, None] * by_row).reshape(segments, stages * size, -1)
+    matrices.reshape(segments, -1)[:, :: stages * size + 1] += 1
+    return [dgetrf(matrix.T, overwrite_a=True) for matrix in matrices]

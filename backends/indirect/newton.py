@@ -14,33 +14,39 @@ from backends.indirect.shooting import Linearisation, Residual, Step
 from ocp.evaluation import Array
 
 _FACTORED = 1e-2  # the stiffness with which the matrix is factored; others follow by a low-rank update
-_PER_RESIDUAL = 3
+_PER_RESIDUAL = 0.3
 _RIGID = 1.0  # more stiffness than this no longer shortens a step
 _STIFFEST = 1e3  # a greater curvature is that of a move which the constraints forbid
 
 
-def newton_step(residual: Residual, radius: float) -> Step | None:
-    """None if the linearisation is singular."""
-    try:
-        linearisation = Linearisation(residual)
-        responses = linearisation.responses(_FACTORED)
-        count = responses.shape[1] - 1
-        free, compliance = responses[len(responses) - count :, 0], responses[len(responses) - count :, 1:]
-        arcs, lengths = _arcs(residual.extremal)
-        stiffness = _PER_RESIDUAL * residual.largest + _concavity(compliance)
+class Newton:
+    """Steps from one linearisation. Raises RuntimeError or LinAlgError where that is singular."""
+
+    def __init__(self, residual: Residual) -> None:
+        self._linearisation = Linearisation(residual, _FACTORED)
+        responses = self._linearisation.responses
+        self._switches = slice(len(responses) - responses.shape[1], None)
+        self._compliance = responses[self._switches]
+        self._concavity = _concavity(self._compliance)
+        self._arcs, self._bounded_by_end = _arcs(residual.extremal)
+
+    def step(self, residual: Residual, radius: float) -> Step:
+        """For the residual that was linearised, or for one near it on the same mesh."""
+        linearisation, compliance, arcs = self._linearisation, self._compliance, self._arcs
+        change, correction = linearisation.solve(residual)
+        free, extremal = change[self._switches], residual.extremal
+        lengths = arcs @ extremal.breaks[extremal.switching] + self._bounded_by_end
+        stiffness = _PER_RESIDUAL * residual.largest + self._concavity
         while True:
             extra = stiffness - _FACTORED
-            update = np.linalg.inv(np.eye(count) + extra * compliance)
-            forces = arcs.T @ _contact_forces(
-                arcs @ update @ compliance @ arcs.T, lengths + arcs @ update @ free
-            )
+            update = np.linalg.inv(np.eye(len(free)) + extra * compliance)
+            yielding = arcs @ update
+            forces = arcs.T @ _contact_forces(yielding @ compliance @ arcs.T, lengths + yielding @ free)
             moves = update @ (free + compliance @ forces)
-            step = linearisation.step(responses @ np.append(1, forces - extra * moves))
-            if step.size <= radius or stiffness > _RIGID or not count:
-                return step if np.isfinite(step.size) else None
+            step = linearisation.step(change + linearisation.responses @ (forces - extra * moves), correction)
+            if not step.size > radius or stiffness > _RIGID or not len(free):
+                return step
             stiffness *= min(max(step.size / radius, 2), 10)
-    except (RuntimeError, np.linalg.LinAlgError):
-        return None
 
 
 def _concavity(compliance: Array) -> float:
@@ -51,13 +57,13 @@ def _concavity(compliance: Array) -> float:
 
 
 def _arcs(extremal: Extremal) -> tuple[Array, Array]:
-    """The matrix that takes moves of the switches to changes of the arcs' lengths, and those lengths."""
-    times, owners = extremal.breaks[extremal.switching], extremal.owners[extremal.switching]
-    rows, lengths = [np.empty((0, len(times)))], [np.empty(0)]
-    for flag in np.unique(owners):
-        rows.append(np.diff(np.eye(len(times))[owners == flag], axis=0, prepend=0, append=0))
-        lengths.append(np.diff(times[owners == flag], prepend=0, append=1))
-    return np.vstack(rows), np.concatenate(lengths)
+    """A and b such that the arcs' lengths are A times the switch times, plus b."""
+    owners = extremal.owners[extremal.switching]
+    own_arc = np.argsort(np.argsort(owners, kind="stable"))  # the one that ends at each switch
+    flags, ranks = np.unique(owners, return_inverse=True)
+    matrix, switches = np.zeros((len(owners) + len(flags), len(owners))), np.arange(len(owners))
+    matrix[own_arc + ranks, switches], matrix[own_arc + ranks + 1, switches] = 1, -1
+    return matrix, (matrix.sum(axis=1) < 0).astype(float)
 
 
 def _contact_forces(compliance: Array, lengths: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from backends.indirect.extremal import Extremal
 from backends.indirect.field import Field
-from backends.indirect.newton import newton_step
+from backends.indirect.newton import Newton
 from backends.indirect.schedule import Schedule
 from backends.indirect.shooting import Residual, Step
 from backends.indirect.survey import Survey, WrongSign
@@ -17,7 +17,7 @@ from backends.monitor import Monitor
 from ocp import Status
 from ocp.evaluation import Array
 
-_TARGET = 1e-11  # of the residual; Newton's method usually ends far below
+_TARGET = 1e-10  # of the residual; Newton's method usually ends far below
 _ACCEPTED = 1e-9  # where round-off keeps it from falling further
 _ERROR_PER_TOLERANCE = 1e-2  # inside segments; at their ends the error is about its square
 _ROUGH = 1e-4  # the integration error allowed while the residual is large
@@ -26,6 +26,8 @@ _ITERATIONS = 120  # a nearly flat valley of optima takes some 50
 _PATIENCE = 20  # iterations in a row that may stay far from any extremal
 _RADII = (1e-2, 0.3)
 _CUTS = 8
+_REUSED = 3e-2  # the longest step after which the matrix is worth trying again
+_CONTRACTION = 0.1
 _NEEDLE = 1e-9
 _SPARE_SWITCHES = 12  # that a control may gain beyond twice its first count
 _REPEATS = 2
@@ -58,8 +60,7 @@ def polish(field: Field, extremal: Extremal, monitor: Monitor) -> Attempt:
             current = Residual(field, field.unwrapped(mended))
         elif _is_solved(current, residuals):
             return _at_node_limit(survey, options.max_nodes) if full else Attempt(current, Status.CONVERGED)
-        step = newton_step(current, radius)
-        if step is None or (taken := _along(current, step, radius)) is None:
+        if (taken := _advanced(current, radius)) is None:
             break
         residuals.append(current.largest)
         current, size = taken
@@ -79,13 +80,36 @@ def _is_lost(current: Residual, before: list[float]) -> bool:
     return wandering or current.largest == np.inf
 
 
+def _advanced(current: Residual, radius: float) -> tuple[Residual, float] | None:
+    """After Newton's step, and more with the same matrix while they work well; and the first step's size."""
+    try:
+        newton = Newton(current)
+        if (taken := _along(current, newton.step(current, radius), radius)) is None:
+            return None
+        reached, size = taken
+        while size <= _REUSED and reached.largest > _TARGET and _same_equations(reached, current):
+            moved = newton.step(reached, radius).applied(reached.extremal)
+            trial = Residual(current.field, moved, reached.function_sizes) if moved.is_ordered else reached
+            if not trial.largest < _CONTRACTION * reached.largest:
+                break
+            reached = trial
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+    return reached, size
+
+
+def _same_equations(one: Residual, other: Residual) -> bool:
+    same_mesh = np.array_equal(one.extremal.owners, other.extremal.owners)
+    return same_mesh and np.array_equal(one.slack, other.slack)
+
+
 def _along(current: Residual, step: Step, radius: float) -> tuple[Residual, float] | None:
     """The point reached and the size of the move, cut back until the linearisation roughly holds.
 
     The residual need not fall: on the way down a curved valley of the cost, it rises with each long step.
     """
     fraction = 2 * radius / max(step.size, 2 * radius)
-    for _ in range(_CUTS):
+    for _ in range(_CUTS if np.isfinite(step.size) else 0):
         moved = step.applied(current.extremal, fraction)
         trial = Residual(current.field, moved if moved.is_ordered else moved.remeshed())
         if trial.largest <= max(current.largest + 0.3 * fraction * step.size, _TARGET):

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from backends.indirect.blocks import EXTRA
-from backends.indirect.extremal import BUTCHER, POINTS, TO_END, Extremal
+from backends.indirect.blocks import EXTRA, StageEquations
+from backends.indirect.extremal import BUTCHER, POINTS, STAGES, TO_END, Extremal
 from backends.indirect.field import Field
 from ocp.evaluation import Array, Indices
 
@@ -24,7 +24,7 @@ _GIVE = 1e-8
 class Residual:
     """By how much a candidate misses the equations, each divided by how far the scales can move it."""
 
-    def __init__(self, field: Field, extremal: Extremal) -> None:
+    def __init__(self, field: Field, extremal: Extremal, function_sizes: Array | None = None) -> None:
         self.field, conditions = field, field.conditions
         self.stages, self.switches = field.stages(extremal), field.switches(extremal)
         self.extremal = replace(extremal, roots=self.stages.roots)
@@ -49,7 +49,7 @@ class Residual:
 
         at = extremal.switching
         self.owners = extremal.owners[at]
-        self.function_sizes = field.function_sizes(extremal)
+        self.function_sizes = field.function_sizes(extremal) if function_sizes is None else function_sizes
         # Signed so that a switch's residual is the gradient of the cost by its time.
         self.function_scale = ((2 * extremal.flags - 1) * self.function_sizes)[at - 1, self.owners]
         (functions,) = field.evaluate(field.flow.functions, self.switches)
@@ -86,51 +86,49 @@ class Step:
 
 
 class Linearisation:
-    """Columns: z at every break, the multipliers, the switch times. Rows: as in `Residual.of_breaks`."""
+    """Columns: z at every break, the multipliers, the switch times. Rows: as in `Residual.of_breaks`.
 
-    def __init__(self, residual: Residual) -> None:
+    `stiffness` ties each switch to where it is. Raises RuntimeError if the matrix is singular.
+    """
+
+    def __init__(self, residual: Residual, stiffness: float) -> None:
         self._residual, self._field = residual, residual.field
         segments, _, n = residual.extremal.z.shape
         self._first_multiplier = (segments + 1) * n
         self._first_switch = self._first_multiplier + len(residual.extremal.multipliers)
-        self._sensitivities = self._stage_sensitivities()
-        ends = np.tensordot(TO_END[1:], self._sensitivities, axes=(0, 1))
+        self._stages, self._sensitivities = self._stage_sensitivities()
+        ends = (TO_END[1:] @ self._sensitivities.reshape(segments, STAGES, -1)).reshape(segments, n, -1)
         ends[:, np.arange(n), np.arange(n)] += TO_END[0]
 
-        self._right = -residual.of_breaks
-        self._right[: segments * n] -= ends[:, :, -1].ravel()
-        parts = [
-            np.broadcast_arrays(*part)
-            for part in self._continuity(ends) + self._boundary() + self._switching()
-        ]
-        rows, columns, values = (np.concatenate([part[k].ravel() for part in parts]) for k in range(3))
-        kept = values != 0
-        self._matrix = sparse.csc_matrix((values[kept], (rows[kept], columns[kept])), (len(self._right),) * 2)
+        parts = self._continuity(ends) + self._boundary() + self._switching(stiffness)
+        spread = [np.broadcast_arrays(*part) for part in parts]
+        rows, columns, values = (np.concatenate([part[k].ravel() for part in spread]) for k in range(3))
+        kept, size = values != 0, len(residual.of_breaks)
+        self._lu = splu(sparse.csc_matrix((values[kept], (rows[kept], columns[kept])), (size, size)))
+        self.responses: Array = self._lu.solve(np.eye(size, size - self._first_switch, -self._first_switch))
+        """The change of the unknowns for a unit force on each switch."""
 
-    def responses(self, stiffness: float) -> Array:
-        """Columns: Newton's change of the unknowns, then their change for a unit force on each switch.
+    def solve(self, residual: Residual) -> tuple[Array, Array]:
+        """Newton's change of the unknowns, and the stages' own correction; for any residual on this mesh."""
+        correction = self._stages.correction(residual.of_stages)
+        right = -residual.of_breaks
+        right[: correction[:, 0].size] -= (TO_END[1:] @ correction).ravel()
+        return self._lu.solve(right), correction
 
-        `stiffness` ties each switch to where it is. Raises RuntimeError if the matrix is singular.
-        """
-        count = len(self._right) - self._first_switch
-        diagonal = np.append(np.zeros(self._first_switch), np.full(count, stiffness))
-        right = np.column_stack([self._right, np.eye(len(diagonal), count, -self._first_switch)])
-        return splu(self._matrix + sparse.diags(diagonal, format="csc")).solve(right)
-
-    def step(self, change: Array) -> Step:
+    def step(self, change: Array, correction: Array) -> Step:
         """A change of the unknowns, with that of the stages which follows from it."""
         extremal = self._residual.extremal
         starts = change[: self._first_multiplier].reshape(len(extremal.breaks), -1)[:-1]
         breaks = np.zeros(len(extremal.breaks))
         breaks[extremal.switching] = change[self._first_switch :]
-        causes = np.column_stack([starts, breaks[:-1], breaks[1:], np.ones(len(starts))])
-        stages = (self._sensitivities @ causes[:, None, :, None])[..., 0]
-        z = np.concatenate([starts[:, None], stages], axis=1)
+        causes = np.column_stack([starts, breaks[:-1], breaks[1:]])[:, :, None]
+        stages = self._sensitivities.reshape(len(starts), -1, causes.shape[1]) @ causes
+        z = np.concatenate([starts[:, None], stages.reshape(correction.shape) + correction], axis=1)
         multipliers = change[self._first_multiplier : self._first_switch] * self._residual.multiplier_scale
         return Step(z * self._field.scale, breaks, multipliers, max(np.abs(z).max(), np.abs(breaks).max()))
 
-    def _stage_sensitivities(self) -> Array:
-        """Of the stages to the segment's first z, its beginning and its end; then their own correction."""
+    def _stage_sensitivities(self) -> tuple[StageEquations, Array]:
+        """The stages' equations, and their sensitivity to the segment's first z, beginning and end."""
         residual, field, pattern = self._residual, self._field, self._field.flow.pattern
         (slopes,) = field.evaluate(field.flow.rate_slopes, residual.stages)
         slopes *= np.append(field.scale, 1)[pattern.columns] / field.scale[pattern.rows]
@@ -140,8 +138,8 @@ class Linearisation:
         forcing = np.empty((*drift.shape, EXTRA))
         forcing[..., 0] = BUTCHER @ (drift * (1 - POINTS)[:, None] - residual.rates)
         forcing[..., 1] = BUTCHER @ (drift * POINTS[:, None] + residual.rates)
-        forcing[..., 2] = residual.of_stages
-        return pattern.sensitivities(lengths * BUTCHER, slopes, forcing)
+        equations = StageEquations(pattern, lengths * BUTCHER, slopes)
+        return equations, equations.sensitivities(forcing)
 
     def _continuity(self, ends: Array) -> list[_Entries]:
         segments, n, _ = ends.shape
@@ -175,7 +173,7 @@ class Linearisation:
             (multipliers, multipliers, np.where(residual.slack, -1, -give)),
         ]
 
-    def _switching(self) -> list[_Entries]:
+    def _switching(self, stiffness: float) -> list[_Entries]:
         residual, field = self._residual, self._field
         at, n = residual.extremal.switching, len(field.scale)
         (slopes,) = field.evaluate(field.flow.function_slopes, residual.switches)
@@ -184,7 +182,10 @@ class Linearisation:
         ]
         own *= np.append(field.scale, 1) / residual.function_scale[:, None]
         rows = self._first_switch + np.arange(len(at))
-        return [(rows[:, None], n * at[:, None] + np.arange(n), own[:, :n]), (rows, rows, own[:, n])]
+        return [
+            (rows[:, None], n * at[:, None] + np.arange(n), own[:, :n]),
+            (rows, rows, own[:, n] + stiffness),
+        ]
 
 
 _Entries = tuple[Indices, Indices, Array]

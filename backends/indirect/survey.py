@@ -16,7 +16,8 @@ from ocp.trajectory import lagrange_basis
 
 # The very ends are avoided: where a costate ends at zero, the control is not defined there.
 POSITIONS = np.linspace(1e-6, 1 - 1e-6, 25)
-_FROM_STAGES = lagrange_basis(POINTS, POSITIONS)
+_SPARSE = slice(None, None, 3)  # enough for the defect, which is largest at the ends
+_FROM_STAGES = lagrange_basis(POINTS, POSITIONS[_SPARSE])
 _SIGN_TOLERANCE = 1e-8
 _FINE = np.linspace(0, 1, 401)
 # The largest error inside a segment, for a defect of 1 at its ends.
@@ -43,7 +44,8 @@ class Survey:
     @cached_property
     def errors(self) -> Array:
         """The largest scaled error inside each segment, from the defect of its polynomial."""
-        rates = self.field.evaluate(self.field.flow.rates, self.points)[0] / self.field.scale
+        points = Points(*(part[:, _SPARSE] for part in self.points))
+        rates = self.field.evaluate(self.field.flow.rates, points)[0] / self.field.scale
         defects = np.abs(rates - _FROM_STAGES @ self.residual.rates).max(axis=(1, 2))
         return _ERROR_PER_DEFECT * np.abs(self.extremal.lengths) * np.nan_to_num(defects)
 
