@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.evaluation import Array
-from ocp.spaceflight.orbits import eccentricity_vector, unit
+from ocp.spaceflight.orbits import eccentricity_vector, true_anomaly, unit
 
 
 class Equinoctial(NamedTuple):
@@ -89,6 +89,11 @@ class Equinoctial(NamedTuple):
         """The angle that grows evenly on a coast."""
         root, w = ca.sqrt(1 - self.f**2 - self.g**2), 1 + self.e_cos_anomaly
         return self.L - 2 * ca.atan(self.e_sin_anomaly / (root + w)) - root * self.e_sin_anomaly / w
+
+    def at_mean_longitude(self, longitude: Any) -> Equinoctial:
+        """The same orbit at another place; for plain numbers only."""
+        periapsis = np.arctan2(self.g, self.f)
+        return self._replace(L=periapsis + true_anomaly(longitude - periapsis, np.hypot(self.f, self.g)))
 
     def rates(self, acceleration: Any) -> Equinoctial:
         """Gauss's equations, for a radial, transverse and normal acceleration."""

@@ -6,7 +6,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ocp.evaluation import Array
 
@@ -64,7 +63,13 @@ def wrapped(angle: Any) -> Any:
 
 def orientation(raan: float, inclination: float, argument: float) -> Array:
     """Columns: the direction `argument` past the node, the one a quarter turn on, and the orbit's normal."""
-    return Rotation.from_euler("ZXZ", [raan, inclination, argument]).as_matrix()
+    cos, sin = math.cos(inclination), math.sin(inclination)
+    return _about_z(raan) @ np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]]) @ _about_z(argument)
+
+
+def _about_z(angle: float) -> Array:
+    cos, sin = math.cos(angle), math.sin(angle)
+    return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
 
 def plane_angles(normal: Array) -> tuple[float, float]:

@@ -73,7 +73,8 @@ class Estimate:
 
     def ranked(self, meeting: float | None) -> list[Phasing]:
         """The best meeting place for each count of turns, cheapest first, unless `meeting` gives it."""
-        places = np.linspace(0, math.tau, _MEETING_PLACES, endpoint=False) if meeting is None else [meeting]
+        around = np.linspace(0, math.tau, _MEETING_PLACES, endpoint=False)
+        places = np.append(self.unhurried + self.scenario.lags, around) if meeting is None else [meeting]
         nearest = wrapped(np.c_[places] - self.scenario.lags - self.unhurried)
         # Besides the nearest count of turns for all, any one spacecraft may go the other way round.
         flips = np.eye(len(self.unhurried) + 1)[:, None, 1:]
@@ -81,12 +82,16 @@ class Estimate:
         if (passive := self.scenario.passive) is not None:
             leads = leads[np.abs(leads[:, passive]) < math.pi]
         delta_v = self._delta_v(leads)
-        costs, longitudes = self.cost(delta_v), self.unhurried + leads
+        costs, longitudes = self._cost(delta_v), self.unhurried + leads
         origin = longitudes[:, :1] if meeting is None else meeting
         turns = np.round((longitudes + self.scenario.lags - origin) / math.tau).astype(int)
         order = np.argsort(costs, kind="stable")
         firsts = np.sort(np.unique(turns[order], axis=0, return_index=True)[1])
         return [Phasing(costs[row], longitudes[row], delta_v[row]) for row in order[firsts]]
+
+    def phasing(self, longitudes: Array) -> Phasing:
+        delta_v = self._delta_v(longitudes - self.unhurried)
+        return Phasing(self._cost(delta_v[None])[0], longitudes, delta_v)
 
     def _delta_v(self, leads: Array) -> Array:
         """To change orbit and end these angles ahead of the unhurried longitudes."""
@@ -103,8 +108,7 @@ class Estimate:
         angle = np.maximum(np.abs(leads) - free, 0) + 0.02 * leads**2  # the square shares out what is tied
         return transfer + 2 * angle / (3 * speed**2 * self.tf) * (1 + half_period / self.tf)
 
-    def cost(self, delta_v: Array) -> Array:
-        """Of each row of speed changes, in proportion to the objective."""
+    def _cost(self, delta_v: Array) -> Array:
         fleet, objective = self.scenario.spacecraft, self.scenario.objective
         tanks = [
             math.log(one.mass / one.dry_mass) if one.mass and one.dry_mass else math.inf for one in fleet

@@ -1,203 +1,176 @@
-"""A rough plan of burns that takes one spacecraft to a given state at a given time.
+"""A rough plan of every spacecraft's burns, and of where they meet.
 
-Between round orbits a steady spiral costs only parts in ten thousand more than the best burns, and is a saddle
-from which a solver creeps away slowly. So each start has burns, placed by the primer vector: the spacecraft
-thrusts where the primer is longer than 1, with a soft threshold that is hardened step by step. The flight is
-cut into equal steps of true longitude, in which it is nearly linear in the impulses.
+Between round orbits a steady spiral costs only parts in ten thousand more than the best burns, and it is a
+saddle that solvers leave slowly. So starts have burns. They come of linearising a rough flight again and
+again, while the primer vector's threshold is hardened from a spread of thrust to distinct arcs.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import dataclass
-from functools import cache, lru_cache
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
-from ocp.evaluation import Array, Evaluator
+from ocp.evaluation import Array
 from ocp.spaceflight.equinoctial import Equinoctial
+from ocp.spaceflight.missions.impulses import Flier, Track
+from ocp.spaceflight.missions.phasing import Estimate, Phasing
+from ocp.spaceflight.missions.primer import Balance
+from ocp.spaceflight.missions.targets import onto_goal
 
 _STEPS_PER_RADIAN = 6
 _FEWEST_STEPS, _MOST_STEPS = 40, 4000
-_ROUNDS = 24
 _COOLING = 0.55  # of the threshold's softness, from one round to the next
-_SLACKNESS = 1e-5  # of the whole change: what is left undone for each unit of primer, if thrust is short
-_NEWTON_STEPS = 25
-_CLOSE = 0.02  # of the whole change
+# These three are shares of the whole change of orbit.
+_CLOSE = 0.03
+_MOBILITY = 1.0
+_SLACKNESS = 1e-5
+_NUDGE = 1e-7
+_NEARBY = 2e-3  # a meeting orbit that has changed less than this may move in the same directions
+_OVERDRAFT = 3  # the extra price of propellant that a spacecraft does not carry
+_FAIRNESS = 16  # the norm that stands in for the largest share
 
 
 class Sketch(NamedTuple):
-    times: Array
-    elements: Equinoctial
-    """At `times`."""
-    impulses: Array
-    """Radial, transverse and normal changes of speed, between one time and the next."""
-
-    @property
-    def spent(self) -> Array:
-        """The change of speed so far."""
-        return np.append(0, np.linalg.norm(self.impulses, axis=1).cumsum())
+    meeting: Equinoctial
+    """Where the first spacecraft ends."""
+    tracks: dict[int, Track]
+    """By spacecraft, of those with an engine."""
+    cost: float
+    """In kg."""
 
 
-@dataclass(frozen=True)
-class Transfer:
-    """In units that make μ = 1."""
+class Sketcher:
+    """Improves a sketch round by round, so that a poor one can be dropped early."""
 
-    departure: Equinoctial
-    arrival: Equinoctial
-    tf: float
-    acceleration: float
-    """At full thrust and the mass at departure."""
-    exhaust_velocity: float
-    windows: Array
-    """The start and end of each spell in which it may not burn."""
-    oblateness: Array
-    """J2 times the radius squared, then the pole."""
+    def __init__(self, estimate: Estimate, phasing: Phasing) -> None:
+        self._estimate, self._scenario = estimate, estimate.scenario
+        self._first = estimate.orbit.at_mean_longitude(phasing.longitudes[0])
+        self._active = np.flatnonzero(estimate.acceleration)
+        self._ahead = phasing.longitudes[self._active] - phasing.longitudes[0]
+        self._fliers = [self._flier(index) for index in self._active]
+        # These make each miss about the change of speed that would mend it.
+        speed = estimate.orbit.s
+        self._weights = np.array([1, 0.5, 0.5, 2, 2, speed / (3 * estimate.tf + 2 / speed**3)])
+        self._rounds = self._run()
+        self.sketch: Sketch | None = None
+        """None while no burns have been found that arrive, and for a flight too long to sketch."""
 
-    def _coast(self) -> Sketch | None:
-        """With no burns, as far as the arrival's longitude; None if that is behind, or too far."""
-        steps = math.ceil(_STEPS_PER_RADIAN * (self.arrival.L - self.departure.L))
-        if not 0 < steps < 2 * _MOST_STEPS:
-            return None
-        return self._fly(np.zeros((np.clip(steps, _FEWEST_STEPS, _MOST_STEPS), 3)))
+    def improve(self, rounds: int) -> None:
+        for sketch in itertools.islice(self._rounds, rounds):
+            self.sketch = sketch
 
-    def sketch(self) -> Sketch | None:
-        """None if no burns were found that arrive."""
-        if (plan := self._coast()) is None:
-            return None
-        whole = max(float(np.linalg.norm(self._miss(plan))), 1e-9)
-        multipliers, softness = None, 0.1
-        for _ in range(_ROUNDS):
-            effects, miss = self._effects(plan), self._miss(plan)
-            needed = miss + np.einsum("nij,nj->i", effects, plan.impulses)
-            threshold = _Threshold(effects, self._limits(plan), needed, softness, _SLACKNESS * whole)
-            multipliers = threshold.balanced(multipliers)
-            change = threshold.impulses(multipliers) - plan.impulses
-            allowed = max(float(np.linalg.norm(miss)), _CLOSE * whole)
-            # Full steps with a hard threshold would swap between equally good burns for ever.
-            for share in 0.5 ** np.arange(softness < 1e-2, 8):
-                trial = self._fly(plan.impulses + share * change)
-                if trial is not None and np.linalg.norm(self._miss(trial)) < allowed:
-                    plan = trial
-                    break
-            else:
-                break
-            softness = max(_COOLING * softness, np.clip(5e-3 * plan.spent[-1] ** 2, 1e-6, 1e-3))
-        return plan if np.linalg.norm(self._miss(plan)) < _CLOSE * whole else None
+    def _run(self) -> Iterator[Sketch | None]:
+        angle = (self._last_longitudes(self._first) - self._estimate.departures.L[self._active]).max()
+        if not 0 < (steps := math.ceil(_STEPS_PER_RADIAN * angle)) < 2 * _MOST_STEPS:
+            return
+        coasts = np.zeros((len(self._active), np.clip(steps, _FEWEST_STEPS, _MOST_STEPS), 3))
+        if (plan := self._fly(coasts, self._first)) is None:
+            return
+        whole = max(self._worst_miss(plan), 1e-9)
+        multipliers, softness, prices = None, 0.1, self._prices(np.zeros(len(self._active)))
+        anchor, moves = plan.meeting, self._moves(plan.meeting)
+        while True:
+            if np.abs(np.subtract(plan.meeting, anchor)[:5]).max() > _NEARBY:
+                anchor, moves = plan.meeting, self._moves(plan.meeting)
+            balance = self._balance(plan, moves, prices, softness, whole)
+            multipliers = balance.multipliers(multipliers)
+            # Full steps at a hard threshold would swap between equally good burns for ever.
+            shares = 0.5 ** np.arange(softness < 1e-2, 8)
+            step = balance.impulses(multipliers), moves @ balance.move(multipliers)
+            if (better := self._toward(plan, *step, shares, _CLOSE * whole)) is None:
+                return
+            plan, spent = better, np.array([one.spent[-1] for one in better.tracks.values()])
+            prices += (self._prices(spent) - prices) / 6
+            softness = max(_COOLING * softness, np.clip(5e-3 * spent.mean() ** 2, 1e-6, 1e-3))
+            yield plan if self._worst_miss(plan) < _CLOSE * whole else None
 
-    @property
-    def _weights(self) -> Array:
-        """They make each miss about the change of speed that would mend it."""
-        return np.array([1, 0.5, 0.5, 2, 2, self.arrival.s / (3 * self.tf + 2 / self.arrival.s**3)])
-
-    def _miss(self, plan: Sketch) -> Array:
-        reached = [*(one[-1] for one in plan.elements[:5]), plan.times[-1]]
-        return self._weights * (np.array([*self.arrival[:5], self.tf]) - reached)
-
-    def _limits(self, plan: Sketch) -> Array:
-        starts, ends = plan.times[:-1], plan.times[1:]
-        times = ends - starts
-        for first, last in self.windows:
-            times = times - (np.minimum(ends, last) - np.maximum(starts, first)).clip(0)
-        lightening = np.exp(np.minimum(plan.spent[:-1] / self.exhaust_velocity, 10))
-        return self.acceleration * lightening * times.clip(0)
-
-    def _fly(self, impulses: Array) -> Sketch | None:
-        longitudes = np.linspace(self.departure.L, self.arrival.L, len(impulses) + 1)
-        first = [*self.departure[:5], 0]
-        arguments = impulses.T, longitudes[None, :-1], longitudes[1] - longitudes[0], self.oblateness
-        s, f, g, h, k, times = np.c_[first, _flight(len(impulses))(first, *arguments).full()]
-        closed = (s > 0).all() and (np.hypot(f, g) < 0.99).all() and (np.diff(times) > 0).all()
-        return Sketch(times, Equinoctial(s, f, g, h, k, longitudes), impulses) if closed else None
-
-    def _effects(self, plan: Sketch) -> Array:
-        """What each impulse does at the end, by the chain rule from the last step back."""
-        count, longitudes = len(plan.impulses), plan.elements.L
-        states = np.column_stack([*plan.elements[:5], plan.times])[:-1]
-        arguments = states, plan.impulses, longitudes[:-1], longitudes[1] - longitudes[0], self.oblateness
-        slopes = _slopes().over(count, *arguments)[0].reshape(count, 6, 9)
-        carried = np.concatenate([slopes[1:, :, :6], np.diag(self._weights)[None]])
-        for span in 2 ** np.arange(count.bit_length()):
-            carried[:-span] = carried[span:] @ carried[:-span]
-        return carried @ slopes[:, :, 6:]
-
-
-class _Threshold(NamedTuple):
-    """The cheapest impulses within `limits` whose `effects` add up to what is `needed`, by their multipliers."""
-
-    effects: Array
-    limits: Array
-    needed: Array
-    softness: float
-    slackness: float
-
-    def impulses(self, multipliers: Array) -> Array:
-        directions, _, levels = self._primers(multipliers)
-        return (self.limits * levels)[:, None] * directions
-
-    def balanced(self, multipliers: Array | None) -> Array:
-        """Newton's method on the dual, which is smooth and convex."""
-        if multipliers is None:
-            gram = np.einsum("nij,nkj->ik", self.effects, self.effects)
-            multipliers = np.linalg.lstsq(gram, self.needed)[0]
-            multipliers /= self._primers(multipliers)[1].max()
-        value = self._dual(multipliers)
-        for _ in range(_NEWTON_STEPS):
-            directions, lengths, levels = self._primers(multipliers)
-            along, used = (self.effects @ directions[:, :, None])[..., 0], self.limits * levels
-            gradient = used @ along - self.needed + self.slackness * multipliers
-            if np.linalg.norm(gradient) < 1e-4 * np.linalg.norm(self.needed):
-                break
-            hessian = along.T * (used * ((1 - levels) / self.softness - 1 / lengths)) @ along
-            hessian += np.tensordot(
-                self.effects * (used / lengths)[:, None, None], self.effects, [(0, 2)] * 2
-            )
-            step = np.linalg.solve(hessian + self.slackness * np.eye(6), gradient)
-            step /= max(1, self._primers(step)[1].max() / max(1, lengths.max()))
-            while (trial := self._dual(multipliers - step)) > value and np.abs(step).max() > 1e-12:
-                step /= 3
-            multipliers, value = multipliers - step, trial
-        return multipliers
-
-    def _primers(self, multipliers: Array) -> tuple[Array, Array, Array]:
-        """Their directions and lengths, and the throttle that they call for."""
-        primers = multipliers @ self.effects
-        lengths = np.sqrt(np.einsum("nj,nj->n", primers, primers) + 1e-200)
-        return primers / lengths[:, None], lengths, (1 + np.tanh((lengths - 1) / (2 * self.softness))) / 2
-
-    def _dual(self, multipliers: Array) -> float:
-        primers = multipliers @ self.effects
-        excess = (np.sqrt(np.einsum("nj,nj->n", primers, primers)) - 1) / self.softness
-        gains = self.softness * self.limits @ np.logaddexp(0, excess)
-        return float(gains - multipliers @ (self.needed - self.slackness / 2 * multipliers))
-
-
-@cache
-def _step() -> ca.Function:
-    """The five slow elements and the time, one step of longitude on, by the midpoint rule."""
-    state, impulse, oblateness = ca.SX.sym("state", 6), ca.SX.sym("impulse", 3), ca.SX.sym("oblateness", 4)
-    longitude, width = ca.SX.sym("longitude"), ca.SX.sym("width")
-
-    def change(at: ca.SX) -> ca.SX:
-        elements = Equinoctial._make([*ca.vertsplit(at[:5]), longitude + width / 2])
-        turning = elements.rates(ca.SX.zeros(3)).L
-        pushed = elements.rates(
-            impulse + elements.oblateness(oblateness[0], oblateness[1:]) * width / turning
+    def _flier(self, index: int) -> Flier:
+        estimate, frame, body = self._estimate, self._estimate.frame, self._scenario.central_body
+        return Flier(
+            Equinoctial._make(one[index] for one in estimate.departures),
+            estimate.acceleration[index],
+            estimate.exhaust_velocity[index],
+            np.array(self._scenario.windows(index)) / frame.time,
+            np.array([body.j2 * (body.radius / frame.length) ** 2, *frame.pole]),
         )
-        return ca.vertcat(*pushed[:5], (width + turning - pushed.L) / turning)
 
-    inputs = [state, impulse, longitude, width, oblateness]
-    return ca.Function("step", inputs, [ca.cse(state + change(state + change(state) / 2))])
+    def _balance(self, plan: Sketch, moves: Array, prices: Array, softness: float, whole: float) -> Balance:
+        pairs = list(zip(self._fliers, plan.tracks.values(), strict=True))
+        by_impulse, by_longitude = map(
+            np.array, zip(*(one.effects(track) for one, track in pairs), strict=True)
+        )
+        effects = self._weights[:, None] * by_impulse
+        needed = self._misses(plan) + np.einsum("cnij,cnj->ci", effects, _impulses(plan))
+        last, shared = self._last_longitudes(plan.meeting), np.zeros((len(pairs), *moves.shape))
+        for column, move in enumerate(moves.T):
+            later = (self._last_longitudes(Equinoctial._make(plan.meeting + _NUDGE * move)) - last) / _NUDGE
+            shared[..., column] = self._weights * (np.append(move[:5], 0) - later[:, None] * by_longitude)
+        limits = np.array([one.limits(track) for one, track in pairs])
+        return Balance(
+            effects, limits, needed, shared, prices, softness, _MOBILITY * whole, _SLACKNESS * whole
+        )
+
+    def _toward(
+        self, plan: Sketch, impulses: Array, move: Array, shares: Array, close: float
+    ) -> Sketch | None:
+        """The longest step that leaves the plan no farther from arriving, or close."""
+        allowed, old = max(self._worst_miss(plan), close), _impulses(plan)
+        for share in shares:
+            meeting = self._allowed(plan.meeting + share * move) if move.any() else plan.meeting
+            trial = meeting and self._fly(old + share * (impulses - old), meeting)
+            if trial and self._worst_miss(trial) < allowed:
+                return trial
+        return None
+
+    def _allowed(self, elements: Array) -> Equinoctial | None:
+        return onto_goal(Equinoctial._make(elements), self._estimate.frame)
+
+    def _moves(self, meeting: Equinoctial) -> Array:
+        """Columns: the changes of the meeting that the target leaves open, each worth a unit of speed."""
+        if self._scenario.passive is not None:
+            return np.zeros((6, 0))
+        nudged = [self._allowed(meeting + _NUDGE * one) or meeting for one in np.diag(1 / self._weights)]
+        directions, sizes, _ = np.linalg.svd((np.subtract(nudged, meeting) * self._weights).T / _NUDGE)
+        return directions[:, (sizes > 0.3) & (sizes < 1e3)] / self._weights[:, None]
+
+    def _last_longitudes(self, meeting: Equinoctial) -> Array:
+        return meeting.at_mean_longitude(float(meeting.mean_longitude) + self._ahead).L
+
+    def _fly(self, impulses: Array, meeting: Equinoctial) -> Sketch | None:
+        tracks = {}
+        for index, flier, own, last in zip(
+            self._active, self._fliers, impulses, self._last_longitudes(meeting), strict=True
+        ):
+            if (track := flier.fly(own, last)) is None:
+                return None
+            tracks[int(index)] = track
+        return Sketch(meeting, tracks, self._cost(np.array([one.spent[-1] for one in tracks.values()])))
+
+    def _misses(self, plan: Sketch) -> Array:
+        wanted = np.array([*plan.meeting[:5], self._estimate.tf])
+        return self._weights * (wanted - [one.states[-1] for one in plan.tracks.values()])
+
+    def _worst_miss(self, plan: Sketch) -> float:
+        return float(np.linalg.norm(self._misses(plan), axis=1).max())
+
+    def _cost(self, spent: Array) -> float:
+        fleet = [self._scenario.spacecraft[index] for index in self._active]
+        masses, dry = np.array([(one.mass, one.dry_mass or 0) for one in fleet]).T
+        used = -masses * np.expm1(-spent / self._estimate.exhaust_velocity[self._active])
+        norm = _FAIRNESS if self._scenario.objective == "fairness" else 1
+        return float(np.linalg.norm(used + _OVERDRAFT * (used - masses + dry).clip(0), norm))
+
+    def _prices(self, spent: Array) -> Array:
+        slopes = np.array([self._cost(spent + _NUDGE * one) for one in np.eye(len(spent))]) - self._cost(
+            spent
+        )
+        slopes = np.maximum(slopes, 1e-3 * slopes.max() + 1e-300)
+        return slopes / slopes.sum()
 
 
-@cache
-def _slopes() -> Evaluator:
-    inputs = _step().sx_in()
-    return Evaluator(inputs, [ca.vec(ca.jacobian(_step()(*inputs), ca.vertcat(*inputs[:2])).T)])
-
-
-@lru_cache(maxsize=16)
-def _flight(steps: int) -> ca.Function:
-    return _step().mapaccum(steps)
+def _impulses(plan: Sketch) -> Array:
+    return np.array([one.impulses for one in plan.tracks.values()])

@@ -6,6 +6,7 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from ocp.evaluation import Array
@@ -13,98 +14,93 @@ from ocp.problem import Problem
 from ocp.spaceflight.equinoctial import Equinoctial, size_of
 from ocp.spaceflight.missions.fleet import Fleet
 from ocp.spaceflight.missions.frame import Frame
+from ocp.spaceflight.missions.impulses import Track
 from ocp.spaceflight.missions.meetings import meetings
 from ocp.spaceflight.missions.phasing import Estimate, Phasing
-from ocp.spaceflight.missions.sketch import Sketch, Transfer
-from ocp.spaceflight.orbits import true_anomaly
+from ocp.spaceflight.missions.sketch import Sketch, Sketcher
 from ocp.spaceflight.scenarios.schema import Scenario
 
-_MOST_SKETCHES = 24
+_MOST_TRACKS = 16  # sketched, over all spacecraft
 _MOST_STARTS = 4
-_RIVAL_COST = 1.15  # the solver gains about this much by moving the meeting
+_HEATS = ((9, 0.04), (15, 0.004))  # rounds of sketching, and how far behind the best a sketch may then be
+_ALIKE = 3e-4  # closer costs than this are mirror images, or one optimum found twice
 _ROWS_PER_RADIAN = 10
 
 
 class _Plan(NamedTuple):
     estimate: Estimate
     phasing: Phasing
-    sketches: list[Sketch | None]
-    """None for a passive spacecraft, and where no burns were found that arrive."""
-    cost: float
+    sketch: Sketch | None
 
 
 def add_starts(p: Problem, scenario: Scenario, frame: Frame, fleet: Fleet, variables: list[str]) -> None:
     """`variables` names the elements of the final orbit that the problem has as variables."""
-    for number, (estimate, phasing, sketches, _) in enumerate(_best_plans(scenario, frame), 1):
+    for number, (estimate, phasing, sketched) in enumerate(_best_plans(scenario, frame), 1):
         values: dict[str, Any] = {}
-        for index, (craft, sketch) in enumerate(zip(fleet.members, sketches, strict=True)):
+        turns = []
+        for index, craft in enumerate(fleet.members):
             elements = _spiral(estimate, index, phasing.longitudes[index])
-            if sketch is not None:
-                elements, mass, thrust = _evenly(sketch, estimate.exhaust_velocity[index], len(elements.L))
-                values |= {f"m_{index + 1}": mass, f"T_{index + 1}": thrust[:, : 3 - frame.planar]}
+            if sketched and (track := sketched.tracks.get(index)):
+                elements, mass, thrust = _evenly(track, estimate.exhaust_velocity[index], len(elements.L))
+                values |= {f"m_{index + 1}": mass, f"T_{index + 1}": thrust[:, : 2 if frame.planar else 3]}
             values |= {f"{key}_{index + 1}": getattr(elements, key) for key in craft.moving}
+            turns.append(f"{np.ptp(elements.L) / math.tau:.2f}")
         if scenario.objective == "time":
             values["final_time"] = min(estimate.tf * frame.time, scenario.duration)
-        orbit = estimate.orbit
+        orbit = sketched.meeting if sketched else estimate.orbit
         guessed = {
             "eccentricity": math.hypot(orbit.f, orbit.g),
             "periapsis_longitude": math.atan2(orbit.g, orbit.f),
         }
         values |= {name: guessed[name] for name in variables}
-        turns = (phasing.longitudes - estimate.first_longitudes) / math.tau
-        p.guess(values, f"{number}: {', '.join(f'{one:.2f}' for one in turns[:4])} revolutions")
+        p.guess(values, f"{number}: {', '.join(turns[:4])} revolutions")
 
 
 def _best_plans(scenario: Scenario, frame: Frame) -> list[_Plan]:
-    count = max(3, _MOST_SKETCHES // len(scenario.spacecraft))
-    plans = [_plan(*meeting) for meeting in itertools.islice(meetings(scenario, frame), count)]
-    plans.sort(key=lambda plan: plan.cost)
-    # Equal costs are mirror images, as when twins swap roles.
-    mirrored = [
-        False,
-        *(math.isclose(a.cost, b.cost) and a.cost < math.inf for a, b in itertools.pairwise(plans)),
-    ]
-    rivals = [
-        plan
-        for plan, same in zip(plans, mirrored, strict=True)
-        if not same and plan.cost <= _RIVAL_COST * plans[0].cost
-    ]
-    return rivals[:_MOST_STARTS]
+    count = max(3, _MOST_TRACKS // len(scenario.spacecraft))
+    likely = list(itertools.islice(meetings(scenario, frame), count))
+    spirals = [_Plan(*meeting, None) for meeting in likely]
+    if scenario.objective == "time":  # the engines hardly rest, and a spiral is near enough
+        return spirals
+    plans = _winners(likely)
+    if not plans or _dips(plans[0]):
+        others = itertools.islice(meetings(scenario, frame, within=math.inf), count)
+        plans += _winners(list(others), high=bool(plans))
+    return (plans or spirals)[:_MOST_STARTS]
 
 
-def _plan(estimate: Estimate, phasing: Phasing) -> _Plan:
-    fleet = estimate.scenario.spacecraft
-    sketches = [
-        None if one.passive else _transfer(estimate, index, longitude).sketch()
-        for index, (one, longitude) in enumerate(zip(fleet, phasing.longitudes, strict=True))
-    ]
-    delta_v = [
-        0 if one.passive else sketch.spent[-1] if sketch else math.inf
-        for one, sketch in zip(fleet, sketches, strict=True)
-    ]
-    return _Plan(estimate, phasing, sketches, float(estimate.cost(np.array([delta_v]))[0]))
+def _winners(field: list[tuple[Estimate, Phasing]], high: bool = False) -> list[_Plan]:
+    """The cheapest distinct sketches; if `high`, of those that keep above the least altitude."""
+    running = [(meeting, Sketcher(*meeting)) for meeting in field]
+    for rounds, margin in _HEATS:
+        costs = []
+        for index, (meeting, sketcher) in enumerate(running):
+            sketcher.improve(rounds)
+            if sketcher.sketch and not (high and _dips(_Plan(*meeting, sketcher.sketch))):
+                costs.append((sketcher.sketch.cost, index))
+        kept: dict[float, int] = {}
+        for cost, index in sorted(costs):
+            if not kept or (1 + _ALIKE) * max(kept) < cost < (1 + margin) * min(kept):
+                kept[cost] = index
+        # While none arrives, all go on.
+        running = [running[index] for index in kept.values()] or running
+    return [_Plan(*meeting, sketcher.sketch) for meeting, sketcher in running] if kept else []
 
 
-def _transfer(estimate: Estimate, index: int, longitude: float) -> Transfer:
-    scenario, frame, spiral = estimate.scenario, estimate.frame, _spiral(estimate, index, longitude)
-    body = scenario.central_body
-    return Transfer(
-        *(Equinoctial._make(one[end] for one in spiral) for end in (0, -1)),
-        estimate.tf,
-        estimate.acceleration[index],
-        estimate.exhaust_velocity[index],
-        np.array(scenario.windows(index)) / frame.time,
-        np.array([body.j2 * (body.radius / frame.length) ** 2, *frame.pole]),
-    )
+def _dips(plan: _Plan) -> bool:
+    """Sketches know nothing of the least altitude."""
+    floor = plan.estimate.scenario.least_radius / plan.estimate.frame.length
+    tracks = plan.sketch.tracks.values() if plan.sketch else ()
+    return any(float(ca.mmin(track.elements.radius)) < floor * (1 - 1e-3) for track in tracks)
 
 
-def _evenly(sketch: Sketch, exhaust_velocity: float, rows: int) -> tuple[Equinoctial, Array, Array]:
+def _evenly(track: Track, exhaust_velocity: float, rows: int) -> tuple[Equinoctial, Array, Array]:
     """The elements, the mass and the thrust, in rows that are even in time."""
-    times, known = np.linspace(0, sketch.times[-1], rows), sketch.times
-    mass = np.exp(-np.interp(times, known, sketch.spent) / exhaust_velocity)
-    gained = np.pad(sketch.impulses.cumsum(axis=0), ((1, 0), (0, 0)))
+    times, known = np.linspace(0, track.times[-1], rows), track.times
+    mass = np.exp(-np.interp(times, known, track.spent) / exhaust_velocity)
+    gained = np.pad(track.impulses.cumsum(axis=0), ((1, 0), (0, 0)))
     thrust = np.column_stack([mass * np.gradient(np.interp(times, known, one), times) for one in gained.T])
-    return Equinoctial._make(np.interp(times, known, one) for one in sketch.elements), mass, thrust
+    return Equinoctial._make(np.interp(times, known, one) for one in track.elements), mass, thrust
 
 
 def _spiral(estimate: Estimate, index: int, longitude: float) -> Equinoctial:
@@ -118,6 +114,5 @@ def _spiral(estimate: Estimate, index: int, longitude: float) -> Equinoctial:
     lead, steady = longitude - estimate.unhurried[index], (1 - s) * first + s * last
     motion = np.clip(steady + 6 * s * (1 - s) * lead / estimate.tf, steady / 2, 2 * steady)
     travelled = estimate.tf * s * (first + steady) / 2 + lead * s**2 * (3 - 2 * s)
-    e, periapsis = np.hypot(f, g), np.arctan2(g, f)
-    L = periapsis + true_anomaly(estimate.first_longitudes[index] + travelled - periapsis, e)
-    return Equinoctial(size_of(motion ** (-2 / 3) * (1 - e**2), e**2), f, g, h, k, L)
+    size = size_of(motion ** (-2 / 3) * (1 - f**2 - g**2), f**2 + g**2)
+    return Equinoctial(size, f, g, h, k, 0).at_mean_longitude(estimate.first_longitudes[index] + travelled)

@@ -1,0 +1,106 @@
+"""A rough flight: an impulse in each of many equal steps of true longitude, in which it is nearly linear."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ocp.evaluation import Array, Evaluator
+from ocp.spaceflight.equinoctial import Equinoctial
+
+
+class Track(NamedTuple):
+    longitudes: Array
+    states: Array
+    """At each longitude, the five other elements and the time."""
+    impulses: Array
+    """In each step, the radial, transverse and normal changes of speed."""
+
+    @property
+    def times(self) -> Array:
+        return self.states[:, 5]
+
+    @property
+    def elements(self) -> Equinoctial:
+        return Equinoctial._make([*self.states.T[:5], self.longitudes])
+
+    @property
+    def spent(self) -> Array:
+        """The change of speed so far."""
+        return np.append(0, np.linalg.norm(self.impulses, axis=1).cumsum())
+
+
+@dataclass(frozen=True)
+class Flier:
+    """A spacecraft with an engine, in units that make μ = 1."""
+
+    departure: Equinoctial
+    acceleration: float
+    """At full thrust and the mass at departure."""
+    exhaust_velocity: float
+    windows: Array
+    """The start and end of each spell in which it may not burn."""
+    oblateness: Array
+    """J2 times the radius squared, then the pole."""
+
+    def fly(self, impulses: Array, last_longitude: float) -> Track | None:
+        """None unless the orbit stays closed and time runs forward."""
+        longitudes = np.linspace(self.departure.L, last_longitude, len(impulses) + 1)
+        first = [*self.departure[:5], 0]
+        arguments = impulses.T, longitudes[None, :-1], longitudes[1] - longitudes[0], self.oblateness
+        s, f, g, *_, times = states = np.c_[first, _flight(len(impulses))(first, *arguments).full()]
+        closed = (s > 0).all() and (np.hypot(f, g) < 0.99).all() and (np.diff(times) > 0).all()
+        return Track(longitudes, states.T, impulses) if closed else None
+
+    def limits(self, track: Track) -> Array:
+        """The greatest impulse in each step."""
+        starts, ends = track.times[:-1], track.times[1:]
+        times = ends - starts
+        for first, last in self.windows:
+            times = times - (np.minimum(ends, last) - np.maximum(starts, first)).clip(0)
+        lightening = np.exp(np.minimum(track.spent[:-1] / self.exhaust_velocity, 10))
+        return self.acceleration * lightening * times.clip(0)
+
+    def effects(self, track: Track) -> tuple[Array, Array]:
+        """The last state's derivatives: by each impulse, and by the last longitude."""
+        longitudes, count = track.longitudes, len(track.impulses)
+        arguments = track.states[:-1], track.impulses, longitudes[:-1], longitudes[1] - longitudes[0]
+        slopes = _slopes().over(count, *arguments, self.oblateness)[0].reshape(count, 6, -1)
+        # The product of all later steps' matrices, for every step at once.
+        carried = np.concatenate([slopes[1:, :, :6], np.eye(6)[None]])
+        for span in 2 ** np.arange(count.bit_length()):
+            carried[:-span] = carried[span:] @ carried[:-span]
+        effects = carried @ slopes[:, :, 6:]
+        return effects[..., :3], (np.arange(count) @ effects[..., 3] + effects[..., 4].sum(axis=0)) / count
+
+
+@cache
+def _step() -> ca.Function:
+    """By the midpoint rule."""
+    state, impulse, oblateness = ca.SX.sym("state", 6), ca.SX.sym("impulse", 3), ca.SX.sym("oblateness", 4)
+    longitude, width = ca.SX.sym("longitude"), ca.SX.sym("width")
+
+    def change(at: ca.SX) -> ca.SX:
+        elements = Equinoctial._make([*ca.vertsplit(at[:5]), longitude + width / 2])
+        turning = elements.rates(ca.SX.zeros(3)).L
+        bulge = elements.oblateness(oblateness[0], oblateness[1:]) * width / turning
+        pushed = elements.rates(impulse + bulge)
+        return ca.vertcat(*pushed[:5], (width + turning - pushed.L) / turning)
+
+    inputs = [state, impulse, longitude, width, oblateness]
+    return ca.Function("step", inputs, [ca.cse(state + change(state + change(state) / 2))])
+
+
+@cache
+def _slopes() -> Evaluator:
+    inputs = _step().sx_in()
+    return Evaluator(inputs, [ca.vec(ca.jacobian(_step()(*inputs), ca.vertcat(*inputs[:4])).T)])
+
+
+@lru_cache(maxsize=16)
+def _flight(steps: int) -> ca.Function:
+    return _step().mapaccum(steps)
