@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import os
 import signal
 import threading
@@ -124,8 +125,14 @@ def dask_cluster(address: str) -> Iterator[tuple[Executor, int]]:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OptionError(f"No Dask scheduler answers at {address}: {error}") from None
-    with client:
-        yield client.get_executor(pure=False), sum(client.nthreads().values())
+    # The client logs tracebacks when it loses the scheduler; `Workers.run` reports that in a sentence.
+    log = logging.getLogger("distributed.client")
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        with client:
+            yield client.get_executor(pure=False), sum(client.nthreads().values())
+    finally:
+        log.disabled = was_disabled
 
 
 def _broke(future: Future[Any]) -> bool:

@@ -31,12 +31,13 @@ def run(args: argparse.Namespace) -> Outcome:
     from comparisons import paper
     from comparisons.paper.families import LostFamilyError
     from comparisons.paper.files import PAGE
+    from comparisons.workers import WorkerError
 
     folder = flags.out_folder(args)
     try:
         with workers(args) as where, progress_bar() as show:
             study = paper.reproduce(progress=partial(show, "solving"), **where)
-    except LostFamilyError as error:
+    except (LostFamilyError, WorkerError) as error:
         print_error(str(error))
         return Outcome(False, {"success": False, "message": str(error)})
     if not args.json:

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from comparisons.sweeps import Progress, Sweep
 
 _ROWS_SHOWN = 200
-_OUTPUTS_SHOWN = 5
 _FAILURES_SHOWN = 10
+_RESUME = "The finished points are stored; run the same command to go on."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -74,6 +74,7 @@ def workers(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
 def run(args: argparse.Namespace) -> Outcome:
     from comparisons.sweeps import sweep
     from comparisons.sweeps.grid import Grid
+    from comparisons.workers import WorkerError
     from ocp import OptionError
 
     over = dict(args.over)
@@ -91,8 +92,11 @@ def run(args: argparse.Namespace) -> Outcome:
         try:
             table, scratch = (start(out=folder), None) if folder else _in_the_cache(start, args)
         except KeyboardInterrupt:
-            print_error("The finished points are stored; run the same command to go on.")
+            print_error(_RESUME)
             raise
+        except WorkerError as error:
+            print_error(f"{error} {_RESUME}")
+            return Outcome(False)
     ok = table.failed == 0
     if args.json:
         return Outcome(ok, _then_closed(table, scratch))
@@ -138,8 +142,9 @@ def _print(table: Sweep, folder: Path | None) -> None:
     from rich import box
     from rich.table import Table
 
-    out, names, outputs = console(), list(table.over), table.outputs[:_OUTPUTS_SHOWN]
+    out, names = console(), list(table.over)
     if len(table) <= _ROWS_SHOWN:
+        outputs = table.main_outputs
         rows = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for heading in (*names, "objective", *outputs, "status"):
             rows.add_column(heading, justify="left" if heading == "status" else "right", overflow="fold")

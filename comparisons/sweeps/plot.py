@@ -13,17 +13,15 @@ from matplotlib.figure import Figure
 
 from comparisons.sweeps.grid import Axis, Grid
 from ocp.evaluation import Array
+from ocp.plotting import colour, tidy
 
-_PANELS = 6
 _LINES_IN_A_LEGEND = 8
 _LINES = 200
 _MARKERS = 60
-_FAILED = "tab:red"
+_FAILED = "#CC0000"
 
 
-def plot(title: str, grid: Grid, curves: dict[str, Array], *, every_curve: bool) -> Figure:
-    if not every_curve:
-        curves = dict(itertools.islice(_informative(curves).items(), _PANELS))
+def plot(title: str, grid: Grid, curves: dict[str, Array]) -> Figure:
     columns = min(len(curves), 2 if len(curves) == 4 else 3)
     rows = math.ceil(len(curves) / columns)
     figure = Figure(figsize=(1 + 4 * columns, 0.6 + 3.2 * rows), layout="constrained")
@@ -33,24 +31,8 @@ def plot(title: str, grid: Grid, curves: dict[str, Array], *, every_curve: bool)
         panel = figure.add_subplot(rows, columns, number)
         (_map if as_map else _lines)(panel, grid, _literal(name), values)
     if (entries := figure.axes[0].get_legend_handles_labels())[0]:
-        figure.legend(*entries, loc="outside lower center", ncols=min(4, 2 * columns), frameon=False)
+        figure.legend(*entries, loc="outside lower center", ncols=min(4, 3 * columns), frameon=False)
     return figure
-
-
-def _informative(curves: dict[str, Array]) -> dict[str, Array]:
-    """Without the outputs that never change or that repeat the objective."""
-    objective = curves["objective"]
-    return {
-        name: values
-        for name, values in curves.items()
-        if name == "objective"
-        or not (np.array_equal(values, objective, equal_nan=True) or _is_constant(values))
-    }
-
-
-def _is_constant(values: Array) -> bool:
-    solved = values[np.isfinite(values)]
-    return solved.size > 1 and bool(np.ptp(solved) <= 1e-9 * np.abs(solved).max())
 
 
 def _lines(panel: Axes, grid: Grid, name: str, values: Array) -> None:
@@ -67,7 +49,7 @@ def _lines(panel: Axes, grid: Grid, name: str, values: Array) -> None:
         panel.plot(
             x,
             line,
-            color=f"C{number}" if few else colormaps["viridis"](number / len(lines)),
+            color=colour(number) if few else colormaps["viridis"](number / len(lines)),
             marker="o" if len(x) <= _MARKERS else "",
             markersize=3.5,
             linestyle="" if axis.unit is None else "-",
@@ -78,7 +60,7 @@ def _lines(panel: Axes, grid: Grid, name: str, values: Array) -> None:
         panel.plot(x[failed], height, "x", color=_FAILED, transform=foot, label="not solved")
     _label(panel.xaxis, axis)
     panel.set_ylabel(name)
-    panel.grid(alpha=0.3)
+    tidy(panel)
 
 
 def _map(panel: Axes, grid: Grid, name: str, values: Array) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COUNTS = ("final_time", "iterations", "nodes", "seconds")
+_MAIN_OUTPUTS = 5
+_CONSTANT = 1e-7  # relative: an output that a constraint fixes varies this little
+_ROUND_OFF = 1e-12
 
 
 class Sweep(Sequence[Result]):
@@ -59,6 +63,13 @@ class Sweep(Sequence[Result]):
     def outputs(self) -> list[str]:
         return list(dict.fromkeys(name for result in self for name in result["outputs"]))
 
+    @cached_property
+    def main_outputs(self) -> list[str]:
+        """The first few outputs that change, and that do not repeat the objective."""
+        objective = self.values()
+        telling = (name for name in self.outputs if _tells_more(self.values(name), objective))
+        return list(itertools.islice(telling, _MAIN_OUTPUTS))
+
     def values(self, name: str = "objective") -> Array:
         """The objective, an output or a count such as "seconds", shaped like the grid; NaN if not solved."""
         if name not in (known := ["objective", *self.outputs, *_COUNTS]):
@@ -76,11 +87,11 @@ class Sweep(Sequence[Result]):
         return unpack(saved)
 
     def plot(self, *names: str) -> Figure:
-        """The objective and the outputs, or those named, against the swept settings."""
+        """The objective and the main outputs, or those named, against the swept settings."""
         from comparisons.sweeps.plot import plot
 
-        curves = {name: self.values(name) for name in names or ["objective", *self.outputs]}
-        return plot(self[0]["problem"], self._grid, curves, every_curve=bool(names))
+        curves = {name: self.values(name) for name in names or ["objective", *self.main_outputs]}
+        return plot(self[0]["problem"], self._grid, curves)
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """sweep.csv, sweep.json and sweep.png."""
@@ -114,3 +125,9 @@ class Sweep(Sequence[Result]):
 
     def _key(self, position: int) -> str:
         return self._grid.key(self._grid.index(range(len(self))[position]))
+
+
+def _tells_more(values: Array, objective: Array) -> bool:
+    solved = values[np.isfinite(values)]
+    constant = solved.size > 1 and np.ptp(solved) <= max(_CONSTANT * np.abs(solved).max(), _ROUND_OFF)
+    return not (constant or np.allclose(values, objective, rtol=_CONSTANT, atol=0, equal_nan=True))
