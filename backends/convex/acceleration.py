@@ -18,6 +18,7 @@ _WINDOW = 5
 _SLOW = 0.6  # the ratio of one step to the one before, above which there is something to gain
 _FARTHEST = 20  # steps
 _NEARLY_FEASIBLE = 0.05
+_OUTSIDE = 5e-3  # a convex constraint
 
 
 class Accelerator:
@@ -56,4 +57,6 @@ class Accelerator:
         program = self._program
         cost, rows = program.values(z)
         value = cost - point.multipliers @ rows - point.bound_multipliers @ z
-        return float(value), float(program.rows.measure @ program.violations(rows))
+        violations = program.violations(rows)
+        outside = violations[~program.rows.soft].max(initial=0) > _OUTSIDE
+        return float(value), np.inf if outside else float(program.rows.measure @ violations)

@@ -13,6 +13,8 @@ from backends.direct.kernels import Kernel, Pattern
 from backends.direct.program import Program, compressed
 from ocp.evaluation import Array, Indices
 
+_SHARPEST = 1e6  # beside a corner, second derivatives say nothing about a step of any length
+
 
 class _Clique(NamedTuple):
     """Groups of equally many unknowns that a kernel's Hessian couples, shaped (groups, size, size)."""
@@ -63,18 +65,33 @@ class Curvature:
         """The unknowns that enter nonlinearly."""
         self.bent[entries.rows[size:]] = self.bent[program.layout.shifts] = True
         self._columns = np.repeat(np.arange(size), np.diff(self.pattern.indptr))
+        self.note(None)
 
-    def convex_part(self, z: Array, cost: float, multipliers: Array) -> Array:
-        parts = [np.zeros(0)]
-        for values, cliques in zip(
-            self._program.curvatures(z, cost, multipliers), self._cliques, strict=True
-        ):
-            padded = np.nan_to_num(np.c_[values, np.zeros(len(values))], posinf=0, neginf=0)
-            for members, sources in cliques:
-                projected = _semidefinite(padded[:, sources])
-                rows, columns = _upper(members.shape[1])
-                parts.append(projected[:, :, rows, columns].ravel())
-        return np.bincount(self._places, np.concatenate(parts), self.pattern.nnz).astype(float)
+    def convex_parts(self, z: Array, multipliers: Array) -> tuple[Array, Array]:
+        """Of the Lagrangian's Hessian in the controls alone, and of all of it."""
+        program, parts = self._program, ([np.zeros(0)], [np.zeros(0)])
+        kernels, curvatures = program.kernels, program.curvatures(z, 1.0, multipliers)
+        for block, values, cliques in zip(program.blocks, curvatures, self._cliques, strict=True):
+            padded = np.nan_to_num(np.c_[values, np.zeros(len(values))]).clip(-_SHARPEST, _SHARPEST)
+            lengths = np.sqrt(self._squared_steps[block.unknowns].sum(axis=0))
+            for members, sources in cliques if block.count else ():
+                matrices, upper = padded[:, sources], (..., *_upper(members.shape[1]))
+                # Dropping eigenvalues adds curvature; in this metric it goes where the steps do not.
+                metric = np.maximum(lengths[members] / (lengths[members].max(axis=1)[:, None] + 1e-300), 1e-2)
+                metric = metric[:, :, None] * metric[:, None, :]
+                parts[1].append((_semidefinite(matrices * metric) / metric)[upper].ravel())
+                controls = (members >= kernels.states) & (members < kernels.states + kernels.controls)
+                controls = controls[:, :, None] & controls[:, None, :] & (block.kernel is kernels.point)
+                parts[0].append(_semidefinite(matrices * controls)[upper].ravel())
+        own, whole = (np.bincount(self._places, np.concatenate(one), self.pattern.nnz) for one in parts)
+        return own.astype(float), whole.astype(float)
+
+    def note(self, step: Array | None) -> None:
+        """Learn which unknowns are moving; None begins afresh."""
+        if step is None:
+            self._squared_steps = np.ones(len(self.bent))
+        else:
+            self._squared_steps = self._squared_steps / 4 + (step / (np.abs(step).max() + 1e-300)) ** 2
 
     def matrix(self, values: Array) -> sparse.csc_array:
         return sparse.csc_array((values, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
@@ -86,7 +103,7 @@ class Curvature:
 
 
 def _semidefinite(matrices: Array) -> Array:
-    if matrices.shape[-1] == 1 or not matrices.any():
+    if not (matrices * (1 - np.eye(matrices.shape[-1]))).any():
         return np.maximum(matrices, 0)
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(values, 0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)

@@ -28,17 +28,17 @@ class Trial:
         z: Array,
         at: Linearisation,
         step: Step,
-        of_cost: float,
-        of_rows: float,
+        of_controls: float,
+        of_rest: float,
         of_trust: float,
     ) -> None:
         """The last three are step' H step for the three parts of the subproblem's Hessian."""
         self.program, self.z, self.at, self.step = program, z, at, step
-        self.of_cost, self.of_rows, self.of_trust = of_cost, of_rows, of_trust
-        self.gain = of_cost + of_rows + of_trust
+        self.of_controls, self.of_rest, self.of_trust = of_controls, of_rest, of_trust
+        self.gain = of_controls + of_rest + of_trust
         self.full = z + step.change
         self.cost, rows = program.values(self.full)
-        self.violations = program.violations(rows)
+        self.rows, self.violations = rows, program.violations(rows)
         self.infeasibility = float(np.nan_to_num(program.rows.measure @ self.violations, nan=np.inf))
         self.violations_before = program.violations(at.rows)
 
@@ -58,7 +58,9 @@ class Trial:
         """Whether virtual controls remain, and no step does much about them."""
         measure = self.program.rows.measure
         before, after = measure @ self.violations_before, measure @ self.virtual
-        return bool(after > 1e-7 and before - after < 1e-2 * before and self.gain < 1e-2 * price * before)
+        return bool(
+            after > self.step.noise and before - after < 1e-2 * before and self.gain < 1e-2 * price * before
+        )
 
 
 class Judge:
@@ -67,7 +69,7 @@ class Judge:
     def __init__(self, program: Program) -> None:
         self._program = program
         self._recent: deque[tuple[float, Array]] = deque(maxlen=_MEMORY)
-        self._allowance = 1e-2
+        self._allowance = 0.2
         self.best: Point | None = None
         self._best_merit = np.inf
 
@@ -109,13 +111,14 @@ class Weights:
     trust: float
     """On the squared step: a soft trust region."""
     curvature: float
-    """On the rows' convexified Hessian, which overstates the true one."""
+    """On the convexified Hessian beyond the controls' own, since it overstates the true one."""
     price: float | None = None
     """Of virtual controls; None while there are none."""
 
     @classmethod
-    def first(cls, warm: bool, convex: bool) -> Weights:
-        return cls(trust=_TRUST[0] if convex else 1e-4 if warm else 1e-1, curvature=0.3)
+    def first(cls, warm: bool, program: Program) -> Weights:
+        trust = _TRUST[0] if program.is_convex else 1e-4 if warm else 1e-1
+        return cls(trust, curvature=1.0 if program.is_convex or program.kernels.curved_running_cost else 0.3)
 
     def tolerates(self, step: Step, program: Program) -> bool:
         """Whether a step without virtual controls will do: it exists, and its rows were not met at any cost."""
@@ -141,11 +144,11 @@ class Weights:
         return self.trust < _TRUST[1]
 
     def learn(self, trial: Trial, length: float) -> None:
-        if self.price is not None and trial.program.rows.measure @ trial.virtual < 1e-7:
+        if self.price is not None and trial.program.rows.measure @ trial.virtual < trial.step.noise:
             self.price = None
-        if trial.of_rows > 0 and np.isfinite(trial.bend):
+        if abs(trial.of_rest) > 1e-3 * self.curvature * trial.gain and np.isfinite(trial.bend):
             # A secant: the weight that would have matched the curvature along this step.
-            matching = self.curvature * (trial.bend - trial.of_cost) / trial.of_rows
+            matching = self.curvature * (trial.bend - trial.of_controls) / trial.of_rest
             self.curvature = float(np.sqrt(self.curvature * np.clip(matching, 0.03, 1)))
         if length == 1:
             self.trust = max(self.trust / 4, _TRUST[0])

@@ -21,6 +21,8 @@ class Step(NamedTuple):
     change: Array
     multipliers: Array
     bound_multipliers: Array
+    noise: float
+    """The violation of the linear rows that the solver's tolerance accounts for."""
 
 
 class Subproblem:
@@ -43,7 +45,7 @@ class Subproblem:
         if price is not None:
             problem = self._with_virtual_controls(problem, price)
         verdict, x, lam_a, lam_x = self._solvers[price is not None].solve(problem, tolerance)
-        return Step(verdict, np.clip(x[: len(z)], lbx, ubx), -lam_a, -lam_x[: len(z)])
+        return Step(verdict, np.clip(x[: len(z)], lbx, ubx), -lam_a, -lam_x[: len(z)], max(tolerance, 1e-7))
 
     def _with_virtual_controls(self, problem: ConicProblem, price: float) -> ConicProblem:
         virtual = self._virtual

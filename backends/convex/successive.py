@@ -23,7 +23,10 @@ from ocp.evaluation import Array
 FILTER_WEIGHTS = np.array([6, 3, 2]) / 11
 """The paper's weights on the last three solutions, newest first."""
 _HELD_ITERATIONS = 2
+_LOOSEST = 1e-4  # tolerance of a cone program
 _OUTGROWN = 30
+_PATIENCE = 8  # iterations that must, together, gain something
+_FINISHING_TRUST = 0.1
 _RUNAWAY = 1e12
 _SAME = 1e-2  # scaled distance from where another start ended
 
@@ -61,13 +64,16 @@ class _Run:
         self.subproblem = task.program.built(Subproblem, settings.make_solver)
         self.curvature = task.program.built(Curvature)
         self.weights: Weights = (
-            replace(task.memory) if task.memory else Weights.first(task.warm, task.program.is_convex)
+            replace(task.memory) if task.memory else Weights.first(task.warm, task.program)
         )
         self.judge = Judge(task.program)
         self.accelerator = Accelerator(task.program, self.curvature.bent)
         self.point = task.start
-        self.reference = task.start.z
+        self.reference = self.previous = task.start.z
         self.solutions: deque[Array] = deque(maxlen=len(FILTER_WEIGHTS))
+        self.curvature.note(None)
+        self.levels: deque[float] = deque(maxlen=_PATIENCE)
+        self.flat = self.finishing = False
         self.count = 0
         self.tolerance = 1.0
         self.progress = task.accuracy if task.warm else 1.0
@@ -78,7 +84,7 @@ class _Run:
             at = self.program.linearise(z)
             hessians = self._hessians(z)
         if not (np.isfinite(at.rows).all() and np.isfinite(at.jacobian.data).all()):
-            return Status.STALLED
+            return self._retreat()
         with self.monitor.timing("solver"):
             step = self._step(z, at, hessians.sum(axis=0))
         self.count += 1
@@ -88,41 +94,50 @@ class _Run:
         bends = [self.curvature.along(values, step.change) for values in hessians]
         trial = Trial(self.program, z, at, step, *bends)
         length = self.judge.length(trial, self.weights.price) if self.settings.safeguarded else 1.0
-        status = self._verdict(trial, length)
+        if length < 1 and not self.settings.filtered and z is not self.point.z:
+            self._record(at.cost, trial.violations_before, 0.0)
+            return self._retreat()
+        status = self._verdict(trial, length) if self.settings.safeguarded else self._paper_verdict(trial)
         if self.settings.safeguarded:
             self.weights.learn(trial, length)
+            self.weights.trust = max(self.weights.trust, _FINISHING_TRUST * self.finishing)
         self._move(trial, length)
         return status
 
     def outcome(self, status: Status) -> Outcome:
         last = status in (Status.CONVERGED, Status.INFEASIBLE) or not self.settings.safeguarded
         point = self.point if last else self.judge.best or self.point
-        return Outcome(status, point, self.weights)
+        return Outcome(status, point, replace(self.weights, trust=min(self.weights.trust, 1e-4), price=None))
 
     def _hessians(self, z: Array) -> Array:
-        """The cost's convex part, the rows' convex part with its weight, and the trust term."""
-        curvature, program, multipliers = self.curvature, self.program, self.point.multipliers
+        """The part that is trusted as it is, the part that has a weight, and the trust term."""
+        curvature, program, safeguarded = self.curvature, self.program, self.settings.safeguarded
         hessians = np.zeros((3, curvature.pattern.nnz))
-        hessians[0] = curvature.convex_part(z, 1.0, np.zeros_like(multipliers))
+        of_controls, whole = curvature.convex_parts(z, self.point.multipliers * safeguarded)
+        if not safeguarded:
+            return hessians + np.outer([1, 0, 0], whole)
+        hessians[:2] = of_controls, self.weights.curvature * (whole - of_controls)
         if (arcs := program.mesh.arcs) is not None:
             shifts = program.layout.shifts
             hessians[0, curvature.diagonal[shifts]] = (
                 arcs.stiffness * program.scale[shifts] ** 2 / program.cost_scale
             )
-        if self.settings.safeguarded:
-            hessians[1] = self.weights.curvature * curvature.convex_part(z, 0.0, multipliers)
-            trust = self.weights.trust * program.shares * curvature.bent
-            if self.task.apart is not None and self.count < _HELD_ITERATIONS:
-                trust[program.layout.x[-1]] += np.where(
-                    self.task.apart > 0, 10 / self.task.apart.clip(1e-2) ** 2, 0
-                )
-            hessians[2, curvature.diagonal] = trust
+        trust = self.weights.trust * program.shares * curvature.bent
+        if self._held(self.count + 1):
+            apart = self.task.apart
+            trust[program.layout.x[-1]] += np.where(apart > 0, 10 / apart.clip(1e-2) ** 2, 0)
+        hessians[2, curvature.diagonal] = trust
         return hessians
+
+    def _held(self, iteration: int) -> bool:
+        return bool(self.task.apart.any()) and iteration <= _HELD_ITERATIONS
 
     def _step(self, z: Array, at: Linearisation, hessian: Array) -> Step:
         """Virtual controls are brought in only when the plain subproblem shows that they are needed."""
         h, weights = self.curvature.matrix(hessian), self.weights
-        tolerance = self.tolerance = float(np.clip(1e-3 * self.progress, 1e-2 * self.task.accuracy, 1e-5))
+        # The paper's test is on the step, which a loose solve would fill with noise.
+        loosest = _LOOSEST if self.settings.safeguarded else 0.0
+        tolerance = self.tolerance = max(min(1e-2 * self.progress, loosest), 1e-2 * self.task.accuracy)
         if weights.price is None:
             step = self.subproblem.solve(z, at, h, None, tolerance)
             if (
@@ -143,45 +158,51 @@ class _Run:
             return Status.UNBOUNDED
         return None if self.settings.safeguarded and self.weights.distrust() else Status.STALLED
 
+    def _retreat(self) -> Status | None:
+        """From a leap that did no good, or from a point at which the problem has no derivative."""
+        self.accelerator.forget()
+        if self.reference is self.point.z:
+            if np.abs(self.point.z - self.previous).max() < 1e-12:
+                return Status.STALLED
+            self.point = self.point._replace(z=0.8 * self.point.z + 0.2 * self.previous)
+        self.reference = self.point.z
+        return None
+
+    def _paper_verdict(self, trial: Trial) -> Status | None:
+        """The change of the states, in the problem's own units; one far above 1 is taken relative to its size."""
+        states = self.program.layout.x
+        change = np.abs(trial.full - self.point.z)[states] * np.minimum(self.program.scale[states], 20)
+        return Status.CONVERGED if change.max() < 10 * self.task.accuracy else None
+
     def _verdict(self, trial: Trial, length: float) -> Status | None:
-        accuracy, weights = self.task.accuracy, self.weights
+        task, weights = self.task, self.weights
         if np.abs(trial.z).max() > _RUNAWAY:
             return Status.UNBOUNDED if trial.cost < -1e-6 * _RUNAWAY else Status.STALLED
-        if not self.settings.safeguarded:
-            states = self.program.layout.x
-            change = np.abs(trial.full - self.point.z)[states] * self.program.scale[states]
-            # The paper's test is in the problem's own units; states far above 1 are taken relative to size.
-            return (
-                Status.CONVERGED
-                if (change / np.maximum(self.program.scale[states] / 20, 1)).max() < 10 * accuracy
-                else None
-            )
-        self.progress = max(
-            trial.gain * max(1, 10 * weights.trust), abs(trial.bend), trial.infeasibility / 10
-        )
-        held = self.task.apart is not None and self.count <= _HELD_ITERATIONS
-        if (
-            max(self.progress, 10 * self.tolerance) <= accuracy
-            and not held
-            and (self.task.warm or self.count > 1)
-        ):
+        gain = max(trial.gain * max(1, 10 * weights.trust), abs(trial.bend))
+        self.progress = max(gain, trial.infeasibility / (100 if task.rough else 10))
+        if self._held(self.count):
+            return None
+        if max(self.progress, 10 * self.tolerance) <= task.accuracy and (task.warm or self.count > 1):
             return Status.CONVERGED
         states = trial.full[self.program.layout.x]
-        if not held and any(np.abs(states - rival).max() < _SAME for rival in self.task.rivals):
+        if any(np.abs(states - rival).max() < _SAME for rival in task.rivals):
             return Status.CONVERGED
-        if (
-            weights.price is not None
-            and not held
-            and trial.stuck(weights.price)
-            and not weights.raise_price()
-        ):
-            return Status.INFEASIBLE
+        if weights.price is not None:
+            self.levels.clear()
+            if trial.stuck(weights.price) and not weights.raise_price():
+                return Status.INFEASIBLE
+        elif length == 1:
+            # On a flat optimum the steps stay long and gain nothing; short ones then restore feasibility.
+            self.levels.append(trial.cost - trial.step.multipliers @ trial.rows)
+            settled = len(self.levels) == _PATIENCE and np.ptp(self.levels) < 10 * task.accuracy
+            self.flat |= bool(settled)
+            self.finishing = self.flat or gain < task.accuracy * (10 if self.finishing else 1)
         return Status.STALLED if length == 0 and not weights.distrust() else None
 
     def _move(self, trial: Trial, length: float) -> None:
         step, old = trial.step, self.point
-        length = 1.0 if self.progress <= self.task.accuracy else length
-        z = trial.z + length * step.change
+        length = 1.0 if self.progress <= self.task.accuracy and self.settings.safeguarded else length
+        self.previous, z = trial.z, trial.z + length * step.change
         blend = max(length, 0.1) if old.multipliers.any() else length
         self.point = Point(
             z, old.multipliers + blend * (step.multipliers - old.multipliers), step.bound_multipliers
@@ -189,10 +210,11 @@ class _Run:
         cost, violations = trial.at_length(length)
         self.judge.remember(self.point, cost, violations)
         self._record(cost, violations, np.abs(z - old.z).max())
+        self.curvature.note(step.change)
         self.solutions.appendleft(z)
         full = self.settings.filtered and len(self.solutions) == len(FILTER_WEIGHTS)
         self.reference = FILTER_WEIGHTS @ np.array(self.solutions) if full else z
-        if length < 1 or self.weights.price is not None or self.weights.trust > 1e-2:
+        if length < 1 or self.finishing or self.weights.price is not None or self.weights.trust > 1e-2:
             self.accelerator.forget()
         elif self.settings.safeguarded and not self.settings.filtered and self.progress > self.task.accuracy:
             self.reference = self.accelerator.reference(self.point, step.change)

@@ -21,6 +21,7 @@ from ocp.evaluation import Array
 from ocp.verification import tolerance_for, verify
 
 MOST_MESHES = 30
+SHAKE = 0.2
 _ROUGH = 1e-4  # the accuracy asked on a mesh that will not be the last
 _FINEST = 1e-10
 _FIRST_DOUBT = 1e-2  # of the cost's size: how much refinement may still gain after the first mesh
@@ -50,6 +51,9 @@ class Candidate:
     iterate: Iterate
     mesh: Mesh
     warm: bool = False
+    shake: float = 0.0
+    """How far to bend the next start, in scaled unknowns."""
+    convex: bool = False
     status: Status | None = None
     """None while there is more to do."""
     message: str = ""
@@ -85,16 +89,12 @@ class Candidate:
             start = transfer.point(self.iterate, program, unknowns)
         tight = max(context.options.tolerance * self._tightening / 10, _FINEST)
         accuracy = max(tight, _ROUGH / (10 if self.warm else 1)) if mesh.rough else tight
-        task = Task(
-            program,
-            start,
-            accuracy,
-            self.warm,
-            apart,
-            rivals or [],
-            self._memory,
-            self._rescalings < _RESCALINGS,
-        )
+        if self.shake and not program.is_convex:
+            start = start._replace(z=perturbed(program, start.z, self.shake))
+        self.shake, self.convex = 0.0, program.is_convex
+        apart = np.zeros(1) if apart is None else apart
+        hints = apart, rivals or [], self._memory, self._rescalings < _RESCALINGS
+        task = Task(program, start, accuracy, self.warm, accuracy > tight, *hints)
         outcome = context.optimiser.optimise(task, context.monitor)
         with context.monitor.timing("refinement"):
             if outcome.status is Status.CONVERGED:
@@ -110,16 +110,6 @@ class Candidate:
                 self._fail(program, outcome)
         return outcome.point.z[program.layout.x]
 
-    def shake(self, seed: int) -> None:
-        """Begin again on the current mesh, from a little aside."""
-        iterate, controls = self.iterate, self.context.model.controls.size
-        x, u, _ = iterate.at(self.mesh.scheme.nodes)
-        sizes = np.abs(np.c_[x, u]).max(axis=0)
-        if self.sizes is not None:
-            sizes = np.where(sizes > 1e-3 * self.sizes[: len(sizes)], sizes, self.sizes[: len(sizes)])
-        self.iterate = perturbed(iterate, sizes[: x.shape[1] + controls], seed)
-        self.status, self.message, self._memory, self._shaken = None, "", None, True
-
     def _take(self, program: Program, outcome: Outcome) -> None:
         transfer, z = self.context.transfer, outcome.point.z
         scaled, rows = program.values(z)
@@ -134,7 +124,8 @@ class Candidate:
     def _fail(self, program: Program, outcome: Outcome) -> None:
         context, self.status, self.message = self.context, outcome.status, outcome.message
         if self.meshes and self.status in (Status.INFEASIBLE, Status.STALLED) and not self._shaken:
-            self.shake(seed=0)
+            self.status, self.message, self._memory, self._shaken = None, "", None, True
+            self.mesh, self.warm, self.shake = Mesh(self.mesh.scheme, rough=True), False, SHAKE
             return
         # An answer on the mesh before is better than a half-finished one on this.
         if not self.meshes or self.status is Status.INFEASIBLE:

@@ -28,8 +28,9 @@ def undefined(model: Model, times: Array, x: Array, u: Array, v: Array) -> str |
     )
     if bad.any():
         point, index = np.argwhere(bad)[0]
+        when = f"{times[point]:.0%} into its phase" if model.phases else f"at t = {t[point]:.6g}"
         where = _values_in(along[1][index], stack([model.x, model.u, model.v]), np.r_[x[point], u[point], v])
-        return f"{along[0][index]} is {values[point, index]} at the guess, at t = {t[point]:.6g}{where}."
+        return f"{along[0][index]} is {values[point, index]} at the guess, {when}{where}."
     ends = [x[0], u[0], x[-1], u[-1], np.ones(model.q.numel()), v]
     (values,) = at_ends[2](*ends, model.values)
     for index in np.flatnonzero(np.isnan(values) | (values == np.inf))[:1]:

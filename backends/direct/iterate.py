@@ -15,6 +15,8 @@ from backends.direct.reduced import Reduced
 from ocp import Controls, Model, Piecewise, Trajectory
 from ocp.evaluation import Array
 
+_NOISE = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
@@ -39,6 +41,9 @@ class Iterate:
     def across(self, positions: Array) -> tuple[Array, Array, Array]:
         controls = self.controls.shaped(self.controls.columns.across(positions))
         return self.states.across(positions), controls, self.costates.across(positions)
+
+    def without_costates(self) -> Iterate:
+        return replace(self, costates=replace(self.costates, values=0 * self.costates.values))
 
     def trajectory(self, model: Model) -> Trajectory:
         horizon, own = model.final_time_at(self.variables), model.states.size
@@ -66,7 +71,12 @@ class Transfer:
             levels = np.nan_to_num(mesh.arcs.levels[scheme.owners], nan=-1)
             (u[points],) = self.reduced.at_levels.over(len(points), *at_points, levels)
         x, u = np.split(self._forth(scheme.nodes, x, u, costates, v), [self.kernels.states], axis=1)
-        return Layout(self.kernels, mesh).spread(x, u[points], v)
+        layout = Layout(self.kernels, mesh)
+        unknowns = layout.spread(x, u[points], v)
+        if self.kernels.extras:
+            at_ends = unknowns[layout.at_ends[0, : -self.kernels.extras]]
+            (unknowns[layout.extras],) = self.kernels.extras_forth(at_ends, self.parameters)
+        return unknowns
 
     def program(self, mesh: Mesh, starts: list[Array], floors: Array | None, warm: bool) -> Program:
         """Scaled to suit all the `starts`, which are unscaled unknowns."""
@@ -127,7 +137,9 @@ class Transfer:
 
     def _back(self, program: Program, z: Array) -> tuple[Array, Array, Array]:
         layout, scheme, values = program.layout, program.scheme_at(z), z * program.scale
-        x, u, v = values[layout.x], values[layout.u], values[layout.v]
+        # What stays at the solver's noise throughout is zero.
+        x, u = (values[part] * (np.abs(z[part]).max(axis=0) > _NOISE) for part in (layout.x, layout.u))
+        v = values[layout.v]
         at_points = scheme.nodes[scheme.points], x[scheme.points], u, v, self.parameters
         (columns,) = self.kernels.columns_back.over(len(u), *at_points)
         return self.kernels.states_back.over(len(x), x)[0], columns, v

@@ -10,7 +10,8 @@ import casadi as ca
 import numpy as np
 
 from backends.reductions.form import Form, Kind, Row, map_parts
-from backends.reductions.structure import limits
+from backends.reductions.structure import has_affine_graph, limits
+from ocp import Model
 from ocp.evaluation import Array, Evaluator, Indices
 from ocp.symbolic import depends, select, stack, used
 
@@ -84,6 +85,11 @@ def _point_kernel(form: Form, path: list[Row]) -> Kernel:
     return Kernel([*inputs, form.model.p], rates, list(map(Row.with_value, path, values)), shifts=2)
 
 
+def durations(model: Model) -> Indices:
+    """The variables that are lengths of time."""
+    return np.array(used(stack([model.final_time, *model.phases.values()]), model.v), dtype=np.intp)
+
+
 class Kernels:
     """Everything symbolic that discretising a form needs, built once for all meshes and parameter values."""
 
@@ -94,7 +100,9 @@ class Kernels:
         self.channels = form.levels.numel()
 
         bounds = limits(form.path, form.path_unknowns)
-        on_variables = [row for row in form.boundary if not depends(row.value, form.start, form.end)]
+        on_variables = [
+            row for row in form.boundary if not depends(row.value, form.start, form.end, form.extras)
+        ]
         fixed_in_time = limits(on_variables, v)
         boundary = [row for row in form.boundary if row not in on_variables] + fixed_in_time.others
         moving = self.states + self.controls
@@ -110,7 +118,9 @@ class Kernels:
         self.point = _point_kernel(form, path)
         on_states = [row for row in path if not depends(row.value, form.u)]
         self.between = Kernel([stack([form.x, v]), form.tau, p], ca.SX(0), on_states)
-        self.ends = Kernel([form.end_unknowns, stack([]), p], form.terminal, boundary)
+        self.ends = Kernel([stack([form.end_unknowns, form.extras]), stack([]), p], form.terminal, boundary)
+        self.extras = form.extras.numel()
+        self.extras_forth = Evaluator([form.end_unknowns, p], [form.extras_forth])
 
         at_ends = used(self.ends.outputs, form.end_unknowns)
         self.end_controls = [
@@ -118,7 +128,7 @@ class Kernels:
             if end * moving + self.states + index in at_ends
         ]  # fmt: skip
         """The (end, control) pairs that the cost or a boundary row uses."""
-        fixed = limits([row for row in boundary if row.kind is Kind.ZERO], form.end_unknowns).rows
+        fixed = limits([row for row in boundary if row.kind is Kind.ZERO], self.ends.inputs[0]).rows
         self.fixed = np.array([[end * moving + i in fixed for i in range(self.states)] for end in (0, 1)])
         """At each end, the states that a row fixes."""
         self.settled = np.array(
@@ -132,7 +142,8 @@ class Kernels:
             dtype=bool,
         ).reshape(2, -1)
         """At each end, the path rows that those states leave no freedom to."""
-        self.durations = np.array(used(form.model.final_time, v) or used(form.dynamics, v), dtype=np.intp)
+        self.durations = durations(form.model)
+        self.curved_running_cost = not has_affine_graph(form.running, form.x)
 
         plain = [form.tau, form.plain_states, form.model.u, form.plain_costates, v, p]
         self.forth = Evaluator(plain, [form.forth])

@@ -10,27 +10,29 @@ from ocp.evaluation import Array, Indices
 
 
 class Layout:
-    """Indices into z of the states, controls, variables, controls at the ends, and shifts of the breaks."""
+    """Indices into z of the states, controls, variables, controls at the ends, extras, and shifts of the breaks."""
 
     def __init__(self, kernels: Kernels, mesh: Mesh) -> None:
         self._scheme = scheme = mesh.scheme
         sliding = np.zeros(0, dtype=np.intp) if mesh.arcs is None else mesh.arcs.sliding
         shapes = [(len(scheme.nodes), kernels.states), (len(scheme.points), kernels.controls)]
         sizes = [rows * columns for rows, columns in shapes]
-        sizes += [kernels.variables, len(kernels.end_controls), len(sliding)]
+        sizes += [kernels.variables, len(kernels.end_controls), kernels.extras, len(sliding)]
         self.anchor = sum(sizes)
         """An unknown held at zero: the shift of every break that may not move."""
         self.size = self.anchor + 1
-        x, u, self.v, self.end_controls, self.shifts = np.split(np.arange(self.anchor), np.cumsum(sizes)[:-1])
+        x, u, self.v, self.end_controls, self.extras, self.shifts = np.split(
+            np.arange(self.anchor), np.cumsum(sizes)[:-1]
+        )
         self.x, self.u = x.reshape(shapes[0]), u.reshape(shapes[1])
         self.of_breaks = np.full(len(scheme.breaks), self.anchor)
         self.of_breaks[sliding] = self.shifts
         self._ends = kernels.end_controls
 
-    def spread(self, x: Array, u: Array, v: Array, shift: float = 0.0) -> Array:
+    def spread(self, x: Array, u: Array, v: Array, shift: float = 0.0, extras: Array | float = 1.0) -> Array:
         """A vector like z from values that broadcast to the states, controls and variables."""
         z = np.zeros(self.size)
-        z[self.x], z[self.u], z[self.v], z[self.shifts] = x, u, v, shift
+        z[self.x], z[self.u], z[self.v], z[self.shifts], z[self.extras] = x, u, v, shift, extras
         z[self.end_controls] = [z[self.u[-end, index]] for end, index in self._ends]
         return z
 
@@ -48,7 +50,7 @@ class Layout:
         controls = self.u[[0, -1]]
         for place, (end, index) in zip(self.end_controls, self._ends, strict=True):
             controls[end, index] = place
-        return self.with_variables(np.hstack([self.x[[0, -1]], controls]).reshape(1, -1))
+        return np.concatenate([np.hstack([self.x[[0, -1]], controls]).ravel(), self.v, self.extras])[None]
 
 
 def point_data(kernels: Kernels, mesh: Mesh) -> Array:

@@ -28,7 +28,9 @@ class Task:
     """Asked of the scaled cost and rows."""
     warm: bool
     """Whether the start is an answer to a nearby program."""
-    apart: Array | None = None
+    rough: bool
+    """Whether the answer is only to choose the next mesh by."""
+    apart: Array
     """How far each final state differs among the starts, scaled. Holding them a while keeps starts apart."""
     rivals: list[Array] = field(default_factory=list)
     """Scaled states at which other starts ended on this mesh; coming close to one makes going on needless."""

@@ -75,13 +75,13 @@ class Program(Keeper):
     """Minimise cost(z) subject to rows(z) in their cones and lower <= z <= upper."""
 
     def __init__(self, kernels: Kernels, mesh: Mesh, parameters: Array, sizes: Array) -> None:
-        """`sizes` are those of the states, controls and variables."""
+        """`sizes` are those of the states, controls, variables and extras."""
         self.kernels, self.mesh, self.parameters = kernels, mesh, parameters
         self.scheme = scheme = mesh.scheme
         self.layout = layout = Layout(kernels, mesh)
         self.sizes = sizes
-        x, u, v = np.split(sizes, [kernels.states, kernels.states + kernels.controls])
-        self.scale = layout.spread(x, u, v, 1 / scheme.intervals)
+        x, u, v, extras = np.split(sizes, np.cumsum([kernels.states, kernels.controls, kernels.variables]))
+        self.scale = layout.spread(x, u, v, 1 / scheme.intervals, extras)
         self.scale[layout.anchor] = 1 / scheme.intervals
         self.cost_scale = 1.0
 
@@ -229,11 +229,10 @@ class Program(Keeper):
             x, u, v = np.split(values, [kernels.states, kernels.states + kernels.controls], axis=1)
             # A bound on a state that is fixed would leave an interior-point method no interior.
             x[[0, -1]] = np.where(kernels.fixed, free, x[[0, -1]])
-            sides.append(layout.spread(x, u[self.scheme.points], v[0]) / self.scale)
+            sides.append(layout.spread(x, u[self.scheme.points], v[0], free, free) / self.scale)
         durations = layout.v[kernels.durations]
         durations = durations[(sides[0][durations] == 0) & (sides[1][durations] > 0)]
         sides[0][durations] = _SHORTEST_DURATION
-        sides[0][layout.shifts], sides[1][layout.shifts] = -np.inf, np.inf
         return sides[0], sides[1]
 
     @cached_property

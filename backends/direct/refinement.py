@@ -84,6 +84,7 @@ class SwitchFitting:
         # A switch that lies off its break explains an error that splitting the interval would not cure.
         delay = np.zeros(scheme.intervals)
         np.maximum.at(delay, iterate.states.locate(times)[0], delays.min(axis=1))
+        delay[delay < 10 * tolerance] = 0
         patient = mesh.moves < _MOST_MOVES
         explained = patient & (
             (errors < delay * survey.rate_ranges) | (cornered > smooth) & (held > tolerance)
@@ -176,7 +177,19 @@ def _turning(model: Model, reduced: Reduced, start: Iterate) -> float:
     x, u, _ = start.at(times)
     (slopes,) = reduced.state_jacobian.over(len(times), times, x, u, start.variables, model.values)
     matrices = np.nan_to_num(slopes, posinf=0, neginf=0).reshape(len(times), x.shape[1], -1)
-    return float(np.median(np.abs(np.linalg.eigvals(matrices).imag).max(axis=1)))
+    free = np.median(np.abs(np.linalg.eigvals(matrices).imag).max(axis=1))
+
+    # In rotating or averaged coordinates it is the controls' effect that oscillates.
+    def effects(delay: float) -> Array:
+        x = start.at(times + delay)[0]
+        return reduced.control_jacobian.over(len(times), times + delay, x, u, start.variables, model.values)[
+            0
+        ]
+
+    before, after = (np.nan_to_num(effects(delay), posinf=0, neginf=0) for delay in (-1e-6, 1e-6))
+    sizes, rates = np.abs(before + after).mean(axis=0), np.abs(after - before).mean(axis=0) / 1e-6
+    large = sizes > 0.1 * sizes.max(initial=0)
+    return float(max(free, (rates[large] / sizes[large]).max(initial=0)))
 
 
 def _events(model: Model, reduced: Reduced, iterate: Iterate) -> Array:

@@ -12,29 +12,44 @@ from backends.reductions.form import Kind
 from ocp.evaluation import Array
 
 _NOISE = 1e-5  # of the size that an unknown would need to matter
+_PROBE = 0.1
 _FLOOR = 1e-2  # of its size on the first mesh
 
 
 def sizes(kernels: Kernels, mesh: Mesh, unknowns: Array, parameters: Array, floors: Array | None) -> Array:
-    """Of the states, controls and variables. `floors` are their sizes on the first mesh, if this is not it."""
+    """Of the states, controls, variables and extras. `floors` are their sizes on the first mesh, if this is not it."""
     layout = Layout(kernels, mesh)
     x, u, v = unknowns[layout.x], unknowns[layout.u], unknowns[layout.v]
     seen = np.concatenate([np.abs(x).max(axis=0), np.abs(u).max(axis=0), np.abs(v)])
     seen[: kernels.states][kernels.logarithmic] = 1
     if floors is not None:
-        return _rounded(kernels, np.where(seen < _NOISE * floors, floors, np.maximum(seen, _FLOOR * floors)))
+        floors, extras = np.split(floors, [len(seen)])
+        seen = np.where(seen < _NOISE * floors, floors, np.maximum(seen, _FLOOR * floors))
+        return np.append(_rounded(kernels, seen), extras)
 
     places, data = unknowns[layout.at_points], point_data(kernels, mesh)
     outputs, slopes = map(_finite, kernels.point.slopes.over(len(u), places, data, parameters))
     jacobian = np.zeros((kernels.point.size, places.shape[1]))
-    jacobian[kernels.point.jacobian] = np.abs(slopes).max(axis=0)
+    jacobian[kernels.point.jacobian] = slopes[np.abs(slopes).argmax(axis=0), np.arange(slopes.shape[1])]
     rates = slice(1, 1 + kernels.states)
     reach = np.abs(kernels.bounds(0.5, parameters)).max(axis=0)
     seen[: kernels.states] = np.maximum(
         seen[: kernels.states], _end_values(kernels, layout, unknowns, parameters)
     )
     drift = np.abs(mesh.scheme.weights @ outputs[:, rates])
-    return _filled(kernels, seen, jacobian[rates, : len(seen)], drift, np.where(reach > 0, reach, np.inf))
+    known = _filled(kernels, seen, jacobian[rates, : len(seen)], drift, np.where(reach > 0, reach, np.inf))
+    return np.append(known, _of_extras(kernels, layout, unknowns, known, parameters))
+
+
+def _of_extras(kernels: Kernels, layout: Layout, unknowns: Array, known: Array, parameters: Array) -> Array:
+    """The largest that each becomes when the unknowns at the ends change by a good part of their sizes."""
+    if not kernels.extras:
+        return np.zeros(0)
+    own = layout.at_ends[0, : -kernels.extras]
+    scale = layout.spread(*np.split(known, [kernels.states, kernels.states + kernels.controls]))[own]
+    trials = unknowns[own] + scale * np.random.default_rng(0).uniform(-0.3, 0.3, (8, len(own)))
+    largest = np.abs(_finite(kernels.extras_forth.over(len(trials), trials, parameters)[0])).max(axis=0)
+    return np.where(largest > 0, largest, 1)
 
 
 def _finite(values: Array) -> Array:
@@ -64,10 +79,14 @@ def _end_values(kernels: Kernels, layout: Layout, unknowns: Array, parameters: A
 def _filled(kernels: Kernels, seen: Array, jacobian: Array, drift: Array, reach: Array) -> Array:
     """What is zero throughout is sized by what it must move; failing that by its kin, bounds or causes."""
     states, largest = len(drift), seen.max() or 1.0
-    jacobian = jacobian * (1 - np.eye(*jacobian.shape))
+    decay = np.maximum(-jacobian.diagonal(), 1)
+    # The response over about one horizon; off the real axis, no growth rate makes it infinite.
+    response = np.linalg.inv((0.8 + 0.6j) * np.eye(states) - jacobian[:, :states])
+    forced, driven = np.abs(response) @ drift, np.abs(response @ jacobian[:, states:])
+    jacobian = np.abs(jacobian) * (1 - np.eye(*jacobian.shape))
 
     def needed(known: Array) -> Array:
-        targets = np.where(known[:states] > 0, np.maximum(known[:states], drift), np.inf)[:, None]
+        targets = np.where(known[:states] > 0, np.maximum(decay * known[:states], drift), np.inf)[:, None]
         ratios = np.where(jacobian > 0, targets / jacobian, np.inf).min(axis=0)
         ratios[[members[-1] for members in kernels.alike]] = np.inf
         return np.where(ratios < 1e12 * largest, np.minimum(ratios, reach), 0)
@@ -79,8 +98,11 @@ def _filled(kernels: Kernels, seen: Array, jacobian: Array, drift: Array, reach:
         return result
 
     def caused(known: Array) -> Array:
-        moved = np.pad(np.maximum(drift, jacobian @ known), (0, len(known) - states))
+        moved = np.pad(np.maximum(forced, driven @ known[states:]), (0, len(known) - states))
         return np.where(moved > 1e-12 * largest, moved, 0)
+
+    def passed_on(known: Array) -> Array:
+        return np.pad(jacobian @ known / decay, (0, len(known) - states))
 
     def bounded(_: Array) -> Array:
         return np.where(reach < 1e6 * largest, reach, 0)
@@ -90,13 +112,11 @@ def _filled(kernels: Kernels, seen: Array, jacobian: Array, drift: Array, reach:
     reach = np.where(noise, np.minimum(reach, unit), reach)
     known = _rounded(kernels, np.where(noise, 0, seen))
     while (missing := known == 0).any():
-        offers = (rule(known) * missing for rule in (needed, of_kin, bounded, caused))
+        offers = (rule(known) * missing for rule in (needed, of_kin, bounded, caused, passed_on))
         offer = next((one for one in offers if one.any()), np.arange(len(known)) == missing.argmax())
         known = _rounded(kernels, known + offer)
     # A state far smaller than its causes could make it would leave its defects badly scaled.
-    for _ in range(2):
-        known = np.maximum(known, 1e-3 * np.minimum(caused(known), largest))
-    return known
+    return np.maximum(known, 1e-3 * np.minimum(caused(known), largest))
 
 
 def scale_outputs(program: Program, z: Array, warm: bool) -> None:
@@ -120,20 +140,26 @@ def scale_outputs(program: Program, z: Array, warm: bool) -> None:
 
     weights = program.scheme.weights
     first, cost = (float(weights @ parts[0] + parts[2].sum()) for parts in (reaches, values))
-    second = _cost_curvature(program, z)
+    second = _cost_curvature(program, z, values)
     scale = (
         float(np.clip(abs(cost), 1e-2 * first + 1e-6 * second, first + second)) if warm else first + second
     )
     program.cost_scale = scale or abs(cost) or 1.0
 
 
-def _cost_curvature(program: Program, z: Array) -> float:
+def _cost_curvature(program: Program, z: Array, costs: list[Array]) -> float:
+    """By second differences, which a corner at the guess does not blow up."""
     total = 0.0
-    for block, weights in ((program.blocks[0], program.scheme.weights), (program.blocks[2], np.ones(1))):
+    for index, weights in ((0, program.scheme.weights), (2, np.ones(1))):
+        block = program.blocks[index]
         if block.kernel.nonlinear[0]:
-            (rows, columns), evaluator = block.kernel.curvature
-            (values,) = evaluator.over(*program.arguments(block, z), np.eye(block.kernel.size)[0])
-            scale = program.scale[block.unknowns[0]]
-            scale[block.kernel.own :] = 0
-            total += weights @ np.abs(_finite(values)) @ (scale[rows] * scale[columns])
+            count, at, *rest = program.arguments(block, z)
+            steps = _PROBE * program.scale[block.unknowns[0]] * (np.arange(at.shape[1]) < block.kernel.own)
+            bends = []
+            for step in steps * np.random.default_rng(0).choice([-1, 1], (3, len(steps))):
+                sides = (
+                    block.kernel.values.over(count, at + sign * step, *rest)[0][:, 0] for sign in (1, -1)
+                )
+                bends.append(weights @ np.abs(_finite(sum(sides) - 2 * costs[index])))
+            total += max(bends) / _PROBE**2
     return float(total)

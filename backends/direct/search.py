@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from backends.direct.candidate import Candidate, Context
+from backends.direct.candidate import SHAKE, Candidate, Context
 from backends.direct.faults import contradiction
 from backends.direct.iterate import Iterate, Transfer
+from backends.direct.kernels import durations
 from backends.direct.meshing import Mesh, Meshing
 from backends.direct.optimiser import Optimiser
 from backends.direct.reduced import reduce
@@ -21,6 +24,8 @@ from ocp import Model, ModelError, Options, Solution, Status
 _SAME = 5e-3  # relative distance between the states of two starts that have found one optimum
 _RETRIED = (Status.INFEASIBLE, Status.STALLED)
 _EXACT_MESHES = 8
+_NUDGE = 1e-2
+_SKETCH = np.linspace(0, 1, 65)
 
 
 class Search:
@@ -62,9 +67,10 @@ class Search:
                 field = self._race(self._from_guess(guess), margin)
             if not field or (self._persistent and field[0].status in _RETRIED and not monitor.limit):
                 field = _ranked(field + self._race(self._from_starts(), margin))
-            for attempt in (self._on_a_finer_mesh, self._from_aside):
-                if self._persistent and field[0].status in _RETRIED and not monitor.limit:
-                    field = _ranked(self._race([attempt(field[0])], margin) + field)
+            for attempt in self._second_tries(field[0]) if self._persistent else ():
+                if field[0].status not in _RETRIED or monitor.limit:
+                    break
+                field = _ranked(field + self._race([attempt()], margin))
             if self._persistent and field[0].status is Status.SLACK_RELAXATION and not monitor.limit:
                 exact = self._race([self._without_relaxing(field[0])], margin)
                 field = exact + field if exact[0].status is Status.CONVERGED else field
@@ -93,7 +99,7 @@ class Search:
         for start in model.starts:
             try:
                 if mesh is None:
-                    sketch = from_start(model, reduced, start, np.linspace(0, 1, 17))
+                    sketch = from_start(model, reduced, start, _SKETCH)
                     mesh = self._context.meshing.first(model, reduced, sketch)
                 starts.append((start.name, from_start(model, reduced, start, mesh.scheme.breaks)))
             except ModelError as error:
@@ -116,7 +122,9 @@ class Search:
         for name, iterate in starts:
             if field and context.monitor.limit:
                 break
-            candidate = Candidate(context, name, iterate, mesh)
+            candidate = Candidate(
+                context, name, iterate, mesh, shake=_NUDGE * (self._persistent and name == "default")
+            )
             states = candidate.advance(program, apart, reached)
             reached = [*reached, states] if candidate.meshes else reached
             field = _distinct([*field, candidate], candidate)
@@ -128,22 +136,28 @@ class Search:
         mesh = context.meshing.resumed(context.model, reduced, iterate)
         return [Candidate(context, "the guess", iterate, mesh, warm=bool(iterate.costates.values.any()))]
 
-    def _on_a_finer_mesh(self, failed: Candidate) -> Candidate:
-        """A coarse mesh can be infeasible where the problem is not; this also rescales."""
-        context = self._context
-        iterate = replace(
-            failed.iterate,
-            costates=replace(failed.iterate.costates, values=0 * failed.iterate.costates.values),
-        )
-        mesh = context.meshing.first(context.model, context.transfer.reduced, iterate, finer=3)
-        return Candidate(context, f"{failed.name}, again", iterate, mesh)
+    def _second_tries(self, failed: Candidate) -> Iterator[Callable[[], Candidate]]:
+        """A failure is local: to the start, to its horizon, or to a mesh too coarse to be feasible."""
+        context, model, reduced = self._context, self._context.model, self._context.transfer.reduced
 
-    def _from_aside(self, failed: Candidate) -> Candidate:
-        starts, mesh = self._starts()
-        candidate = Candidate(self._context, "a perturbed start", starts[0][1], mesh, sizes=failed.sizes)
-        candidate.shake(seed=1)
-        candidate.sizes = None
-        return candidate
+        def anew(name: str, stretch: float) -> Candidate:
+            start = next((one for one in model.starts if one.name == failed.name), model.starts[0])
+            sketch = from_start(model, reduced, start, _SKETCH, stretch)
+            mesh = context.meshing.first(model, reduced, sketch)
+            iterate = from_start(model, reduced, start, mesh.scheme.breaks, stretch)
+            return Candidate(context, name, iterate, mesh, shake=SHAKE if stretch == 1 else _NUDGE)
+
+        def finer() -> Candidate:
+            iterate = failed.iterate.without_costates()
+            mesh = context.meshing.first(model, reduced, iterate, finer=3)
+            return Candidate(context, f"{failed.name}, again", iterate, mesh)
+
+        if np.isfinite(failed.cost):
+            yield finer
+        if not failed.convex:
+            for stretch in (4, 16) if len(model.built(durations)) else ():
+                yield partial(anew, f"a start {stretch} times as long", stretch)
+            yield partial(anew, "a perturbed start", 1)
 
     def _without_relaxing(self, slack: Candidate) -> Candidate:
         """The original nonconvex constraints, linearised about the relaxed answer."""
@@ -151,10 +165,9 @@ class Search:
         transfer = Transfer(reduce(context.model, context.optimiser.chain, EXACT), context.model.values)
         context = replace(context, transfer=transfer, most_meshes=_EXACT_MESHES)
         mesh = context.meshing.first(context.model, transfer.reduced, slack.iterate)
-        candidate = Candidate(context, "without the relaxation", slack.iterate, mesh, sizes=slack.sizes)
-        candidate.shake(seed=2)
-        candidate.sizes = None
-        return candidate
+        return Candidate(
+            context, "without the relaxation", slack.iterate.without_costates(), mesh, shake=SHAKE
+        )
 
     def _solution(self, candidate: Candidate) -> Solution:
         model, monitor = self._context.model, self._context.monitor
@@ -188,11 +201,10 @@ def _ranked(field: list[Candidate]) -> list[Candidate]:
 
 def _distinct(field: list[Candidate], moved: Candidate) -> list[Candidate]:
     """Without `moved`, if another that is at least as far on has come to the same place."""
-    if len(field) == 1 or not moved.meshes:
+    if len(field) == 1 or not moved.meshes or moved.sizes is None:
         return field
     times = np.linspace(0, 1, 33)
     states = moved.iterate.states(times)
-    assert moved.sizes is not None
     reach = _SAME * np.maximum(np.abs(states).max(axis=0), 4 * moved.sizes[: states.shape[1]])
     for other in field:
         ahead = (

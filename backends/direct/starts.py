@@ -8,6 +8,8 @@ import numpy as np
 
 from backends.direct.faults import undefined
 from backends.direct.iterate import Iterate
+from backends.direct.kernels import durations
+from backends.direct.program import Program
 from backends.direct.reduced import Reduced
 from ocp import Controls, Model, ModelError, OptionError, Piecewise, Solution
 from ocp.evaluation import Array
@@ -19,12 +21,15 @@ _POSITIONS = chebyshev_points(6)
 _NUDGES = (0.0, 0.1, 1.0, 10.0)
 
 
-def from_start(model: Model, reduced: Reduced, start: Start, breaks: Array) -> Iterate:
-    """Raises a ModelError if the problem is undefined there, wherever the entries left open are put."""
+def from_start(model: Model, reduced: Reduced, start: Start, breaks: Array, stretch: float = 1) -> Iterate:
+    """Raises a ModelError if the problem is undefined there, wherever the entries left open are put.
+
+    Free durations are made `stretch` times as long.
+    """
     times = times_across(breaks, _POSITIONS).ravel()
     faults = []
     for nudge in _NUDGES:
-        x, u, v = _filled(model, start, times, nudge)
+        x, u, v = _filled(model, start, times, nudge, stretch)
         faults.append(undefined(model, times, x, u, v))
         if faults[-1] is None:
             shape = len(breaks) - 1, len(_POSITIONS), -1
@@ -61,17 +66,14 @@ def from_solution(model: Model, reduced: Reduced, guess: Solution) -> Iterate:
     return _completed(model, reduced, states, Controls(columns), costates, v)
 
 
-def perturbed(iterate: Iterate, sizes: Array, seed: int) -> Iterate:
-    """Bent smoothly by a few hundredths, to leave a symmetric point where the gradients show no way on."""
-    random, count = np.random.default_rng(seed), iterate.states.values.shape[2]
-    times = times_across(iterate.breaks, _POSITIONS)[..., None]
-    x, u, _ = iterate.across(_POSITIONS)
-    x = x + 0.05 * sizes[:count] * np.sin(np.pi * times) * random.uniform(-1, 1, count)
-    waves = np.sin(2 * np.pi * (times + random.uniform(0, 1, u.shape[2])))
-    u = u + 0.05 * sizes[count:] * waves
-    states, columns = (Piecewise(iterate.breaks, _POSITIONS, one) for one in (x, u))
-    costates = replace(iterate.costates, values=0 * iterate.costates.values)
-    return replace(iterate, states=states, controls=Controls(columns), costates=costates)
+def perturbed(program: Program, z: Array, amount: float) -> Array:
+    """Bent smoothly, to leave a symmetric point where the gradients show no way on."""
+    random, layout, times = np.random.default_rng(0), program.layout, program.scheme.nodes[:, None]
+    states, controls = layout.x.shape[1], layout.u.shape[1]
+    x = np.sin(np.pi * times) * random.choice([-1, 1], states) * random.uniform(0.5, 1, states)
+    u = np.sin(2 * np.pi * (times[program.scheme.points] + random.uniform(0, 1, controls)))
+    bent = np.clip(z + amount * layout.spread(x, u, np.zeros(1), extras=0), program.lower, program.upper)
+    return bent if np.isfinite(program.linearise(bent).jacobian.data).all() else z
 
 
 def _same_order(theirs: Model, model: Model) -> bool:
@@ -88,7 +90,9 @@ def _copy(source: Array, theirs: Layout, target: Array, ours: Layout) -> bool:
     return bool(shared)
 
 
-def _filled(model: Model, start: Start, times: Array, nudge: float) -> tuple[Array, Array, Array]:
+def _filled(
+    model: Model, start: Start, times: Array, nudge: float, stretch: float = 1
+) -> tuple[Array, Array, Array]:
     constants = model.constants
 
     def given(values: dict[str, Array], layout: Layout, default: Array) -> Array:
@@ -100,13 +104,15 @@ def _filled(model: Model, start: Start, times: Array, nudge: float) -> tuple[Arr
     # Constants come first, since the other guesses may depend on the horizon.
     default = _within(constants.variable_range, nudge)
     v = given(start.at(times, 1.0, model.values), model.variables, default)[0]
+    v[model.built(durations)] *= stretch
+    v = v.clip(*constants.variable_range)
     values = start.at(times, model.final_time_at(v), model.values)
     first = np.where(np.isnan(constants.initial), constants.final, constants.initial)
     last = np.where(np.isnan(constants.final), first, constants.final)
     line = first + times[:, None] * (last - first) + nudge * np.sin(np.pi * times)[:, None]
     x = given(values, model.states, np.where(np.isnan(line), _within(constants.state_range, nudge), line))
     u = given(values, model.controls, _within(constants.control_range, nudge))
-    return x, u, v.clip(*constants.variable_range)
+    return x, u, v
 
 
 def _within(bounds: Array, nudge: float) -> Array:

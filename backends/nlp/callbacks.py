@@ -29,6 +29,8 @@ class Oracle:
         self.error: BaseException | None = None
         """Raised inside a callback, where CasADi would swallow it."""
         self.on_iteration: Callable[[Array, float, Array], bool]
+        self.proximity = 0.0
+        """A weight on the squared step, which changes no answer."""
         self._values: tuple[bytes, tuple[float, Array]] | None = None
         self._slopes: tuple[bytes, Linearisation] | None = None
 
@@ -95,6 +97,7 @@ class Oracle:
         with self.monitor.timing("derivatives"):
             parts = self._program.curvatures(z, cost[0], -multipliers)
             parts[0] = parts[0] + cost[0] * self._damping
+            parts.append(cost[0] * self.proximity * self._program.shares)
             return [np.bincount(self._places, np.concatenate([one.ravel() for one in parts]), self._entries)]
 
     def _iteration(self, z: Array, cost: Array, rows: Array, *_: Array) -> Sequence[Any]:
@@ -153,7 +156,10 @@ def _sparsity(matrix: sparse.csc_array) -> ca.Sparsity:
 def _hessian_pattern(program: Program) -> tuple[sparse.csc_array, np.ndarray]:
     first, second = (
         np.concatenate(
-            [block.unknowns[:, block.kernel.curvature[0][side]].ravel() for block in program.blocks]
+            [
+                *(one.unknowns[:, one.kernel.curvature[0][side]].ravel() for one in program.blocks),
+                np.arange(program.layout.size),
+            ]
         )
         for side in (0, 1)
     )

@@ -48,9 +48,14 @@ class Ipopt:
                     len(program.scheme.nodes), program.objective(cost), program.violations(rows).max(), step
                 )
             previous.append(z.copy())
+            oracle.proximity *= 0.7
             return monitor.limit is not None
 
         oracle.monitor, oracle.on_iteration = monitor, on_iteration
+        # IPOPT has no trust region, and its first steps from a rough guess can leave for good.
+        oracle.proximity = (
+            0.0 if task.warm or program.is_convex else float(__import__("os").environ.get("PX", 0.3))
+        )
         upper = np.where(np.arange(len(program.row_scale)) < program.equalities, 0, np.inf)
         with monitor.timing("solver"), oracle.passing_errors_on():
             result = solver(
@@ -66,6 +71,11 @@ class Ipopt:
             result[name].full().ravel() for name in ("x", "lam_g", "lam_x")
         )
         status = _STATUSES.get(solver.stats()["return_status"]) or monitor.limit or Status.STALLED
+        if (
+            status is Status.UNBOUNDED
+            and program.violations(program.values(found)[1]).max() > 1e-9 * np.abs(found).max()
+        ):
+            status = Status.STALLED
         point = Point(found.clip(program.lower, program.upper), -multipliers, -bound_multipliers)
         return Outcome(status, point if np.isfinite(found).all() else start)
 

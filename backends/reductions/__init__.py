@@ -6,16 +6,18 @@ from collections.abc import Callable
 from functools import reduce
 
 from backends.reductions.cones import absolute_values_as_rows, norms_as_cones, quadratics_as_norms
-from backends.reductions.directions import merge_throttles, polar_balls, smooth_cones
+from backends.reductions.directions import merge_throttles, polar_balls, polar_epigraphs, smooth_cones
+from backends.reductions.epigraphs import add_epigraphs
 from backends.reductions.form import Form
 from backends.reductions.mass import log_masses
-from backends.reductions.norms import add_epigraphs, guard_other_norms, lift_control_norms
+from backends.reductions.norms import guard_other_norms, lift_control_norms, positive_parts_as_norms
 
 Chain = tuple[Callable[[Form], Form], ...]
 
 RELAXING: Chain = (
     quadratics_as_norms,
     absolute_values_as_rows,
+    positive_parts_as_norms,
     lift_control_norms,
     merge_throttles,
     norms_as_cones,
@@ -25,7 +27,7 @@ RELAXING: Chain = (
 EXACT: Chain = (quadratics_as_norms, norms_as_cones, add_epigraphs, guard_other_norms)
 """For when a relaxation turns out slack."""
 FOR_CONIC_SOLVERS: Chain = (log_masses,)
-FOR_SMOOTH_SOLVERS: Chain = (polar_balls, smooth_cones)
+FOR_SMOOTH_SOLVERS: Chain = (polar_balls, polar_epigraphs, smooth_cones)
 
 
 def apply(chain: Chain, form: Form) -> Form:

@@ -109,6 +109,21 @@ def _polar(form: Form, T: ca.SX, sigma: ca.SX) -> ca.SX:
     return ca.if_else(known == 0, stack([T / opened, opened]), stack([direction, sigma]))
 
 
+def polar_epigraphs(form: Form) -> Form:
+    """Likewise a = e w under a final epigraph e, since the best a is often zero."""
+    rows = []
+    for row in form.boundary:
+        if row.kind is Kind.CONE and row.value[0].is_symbolic() and depends(row.value[0], form.extras):
+            above, vector = row.value[0], row.value[1:]
+            w = ca.SX.sym(f"direction under {above}", vector.numel())
+            form = form.with_extras(w, vector / (ca.norm_2(vector) + _TINY))
+            rows += [Row("", Kind.ZERO, one) for one in entries(vector - above * w)]
+            rows += [Row("", Kind.NONNEGATIVE, one) for one in (above, (1 - ca.sumsqr(w)) / 2)]
+        else:
+            rows.append(row)
+    return replace(form, boundary=tuple(rows))
+
+
 def smooth_cones(form: Form) -> Form:
     """The cones that remain, as r - |a| >= 0."""
 

@@ -73,6 +73,10 @@ class Form:
     groups: tuple[tuple[int, ...], ...]
     levels: ca.SX
     """For each control that may switch between two limits, where it lies between them, from 0 to 1."""
+    extras: ca.SX
+    """Unknowns that reductions add to the terminal cost and the boundary rows."""
+    extras_forth: ca.SX
+    """Their values, from `end_unknowns`."""
     balls: tuple[Ball, ...] = ()
     directions: tuple[ca.SX, ...] = ()
     """Controls that do not matter wherever their magnitude is zero."""
@@ -102,6 +106,12 @@ class Form:
     def along_path(self) -> ca.SX:
         return stack([self.dynamics, self.running, *(row.value for row in self.path)])
 
+    def with_extras(self, symbols: ca.SX, values: ca.SX) -> Form:
+        values = ca.substitute(values, self.extras, self.extras_forth)
+        return replace(
+            self, extras=stack([self.extras, symbols]), extras_forth=stack([self.extras_forth, values])
+        )
+
     def noting(self, note: str, **changes: Any) -> Form:
         return replace(self, notes=(*self.notes, note), **changes)
 
@@ -113,9 +123,11 @@ class Form:
         return replace(self, dynamics=dynamics, running=running, levels=levels, path=path)
 
     def rewritten_at_ends(self, rewrite: Callable[[ca.SX], ca.SX]) -> Form:
-        terminal, *values = map_parts(rewrite, [self.terminal, *(row.value for row in self.boundary)])
+        terminal, forth, *values = map_parts(
+            rewrite, [self.terminal, self.extras_forth, *(row.value for row in self.boundary)]
+        )
         boundary = tuple(row.with_value(value) for row, value in zip(self.boundary, values, strict=True))
-        return replace(self, terminal=terminal, boundary=boundary)
+        return replace(self, terminal=terminal, boundary=boundary, extras_forth=forth)
 
     def exchanged(self, old: ca.SX, new: ca.SX, old_from_new: ca.SX, new_from_old: ca.SX) -> Form:
         """With symbols `new` in place of `old`, one for one; any further ones are added as controls."""
@@ -211,6 +223,8 @@ def standard_form(model: Model) -> Form:
         columns_back=model.u,
         groups=(),
         levels=stack([]),
+        extras=stack([]),
+        extras_forth=stack([]),
     )
 
 

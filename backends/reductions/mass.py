@@ -61,7 +61,9 @@ def _per_unit_mass(form: Form, index: int, forces: ca.SX) -> Form:
     # The conditions at the ends are put in terms of placeholders until z has symbols of its own there.
     ends, boundary = ca.SX.sym("end", 2), form.boundary
     for position, placeholder in zip((index, index + form.start.numel()), entries(ends), strict=True):
-        boundary = _in_logarithm(list(boundary), stack([form.end_unknowns, ends]), position, placeholder)
+        boundary = _in_logarithm(
+            list(boundary), stack([form.end_unknowns, form.extras, ends]), position, placeholder
+        )
     changed = replace(changed, boundary=boundary).exchanged(
         stack([m, forces]), stack([z, u]), ca.exp(z) * stack([1, u]), stack([ca.log(m), forces / m])
     )

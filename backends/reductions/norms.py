@@ -9,13 +9,32 @@ import casadi as ca
 from backends.reductions.form import Ball, Form, Kind, Row
 from backends.reductions.structure import (
     affine_parts,
-    at_parameters,
     has_affine_graph,
+    has_operation,
+    identical,
     is_infinite,
     limits,
     norms_in,
 )
 from ocp.symbolic import depends, guard_norms, norm_argument, rewrite, select, stack, used
+
+
+def positive_parts_as_norms(form: Form) -> Form:
+    """max(u, 0) is (u + |u|) / 2, which splitting the control u makes smooth."""
+
+    def rule(node: ca.SX) -> ca.SX | None:
+        sign = 1 if node.is_op(ca.OP_FMAX) else -1 if node.is_op(ca.OP_FMIN) else 0
+        for side in (0, 1) if sign else ():
+            part = node.dep(side)
+            if node.dep(1 - side).is_zero() and _multiple(part, form.u):
+                return (part + sign * ca.fabs(part)) / 2
+        return None
+
+    return (
+        form.rewritten(lambda expression: rewrite(expression, rule))
+        if has_operation(form.along_path, ca.OP_FMAX, ca.OP_FMIN)
+        else form
+    )
 
 
 def lift_control_norms(form: Form) -> Form:
@@ -52,9 +71,19 @@ def _with_norm_as(form: Form, controls: ca.SX, group: tuple[int, ...], magnitude
 def _lift(form: Form, controls: ca.SX, group: tuple[int, ...]) -> Form:
     vector, nothing = select(controls, group), stack([])
     name = f"|{', '.join(str(controls[index]) for index in group)}|"
-    sigma = ca.SX.sym(name)
+    original, sigma = form, ca.SX.sym(name)
     form = form.exchanged(nothing, sigma, nothing, ca.norm_2(vector))
     form = _with_norm_as(form, controls, group, sigma)
+    if (row := _relaxed_by_hand(form, sigma)) is not None:
+        # The user has a control for the magnitude already, so it takes the cone.
+        own = form.u[used(row.value, form.u)[0]]
+        form = replace(
+            original,
+            path=tuple(one for one, new in zip(original.path, form.path, strict=True) if new is not row),
+        )
+        rows = (*form.path, Row(row.name, Kind.CONE, stack([own, vector])))
+        columns, balls = stack([form.columns_back, ca.norm_2(vector)]), (*form.balls, Ball(vector, own))
+        return replace(form, path=rows, columns_back=columns, groups=(*form.groups, group), balls=balls)
     return form.noting(
         f"{name} became a control of its own, relaxed to the cone above the norm",
         path=(*form.path, Row("", Kind.CONE, stack([sigma, vector]))),
@@ -63,6 +92,21 @@ def _lift(form: Form, controls: ca.SX, group: tuple[int, ...]) -> Form:
         balls=(*form.balls, Ball(vector, sigma)),
         relaxed=True,
     )
+
+
+def _relaxed_by_hand(form: Form, sigma: ca.SX) -> Row | None:
+    """The row  s - σ >= 0,  for a control s that is no magnitude yet, if σ appears nowhere else."""
+    rows = [row for row in form.path if depends(row.value, sigma)]
+    if (
+        len(rows) != 1
+        or rows[0].kind is not Kind.NONNEGATIVE
+        or len(held := used(rows[0].value, form.u)) != 2
+    ):
+        return None
+    own, taken = form.u[held[0]], stack(part for ball in form.balls for part in ball)
+    if depends(stack([form.dynamics, form.running]), sigma) or depends(taken, own):
+        return None
+    return rows[0] if identical(form, rows[0].value, own - sigma) else None
 
 
 def _split(form: Form, controls: ca.SX, group: tuple[int, ...]) -> Form:
@@ -86,71 +130,6 @@ def _split(form: Form, controls: ca.SX, group: tuple[int, ...]) -> Form:
     return form.noting(
         f"{u} was split into its positive and negative parts, whose sum is |{u}|", relaxed=True
     )
-
-
-def add_epigraphs(form: Form) -> Form:
-    """A norm, maximum or minimum that the running cost or a limit presses on becomes a control above it."""
-    for _ in range(len(_corners(form))):
-        for node, floors in _corners(form):
-            above = ca.SX.sym(f"epigraph {form.u.numel()}")
-            sign = -1 if node.is_op(ca.OP_FMIN) else 1
-            trial = form.rewritten(lambda expression, n=node, by=sign * above: _swap(expression, n, by))  # type: ignore[misc]
-            if (assumptions := _pressed_down(trial, above)) is not None:
-                form = trial.exchanged(stack([]), above, stack([]), sign * node)
-                rows = [Row("", kind, stack([above + head, *tail])) for kind, head, tail in floors]
-                form = replace(form, path=(*form.path, *rows), assumptions=(*form.assumptions, *assumptions))
-                form = form.noting(f"{_short(node)} became a control bounded by it, which loses nothing")
-                break
-    return form
-
-
-def _corners(form: Form) -> list[tuple[ca.SX, list[tuple[Kind, ca.SX, list[ca.SX]]]]]:
-    """The nonsmooth nodes, outer ones first, each with the rows that keep an unknown above it."""
-    corners: list[tuple[ca.SX, list[tuple[Kind, ca.SX, list[ca.SX]]]]] = []
-
-    def visit(node: ca.SX) -> None:
-        argument = norm_argument(node)
-        if node.is_op(ca.OP_FMAX) or node.is_op(ca.OP_FMIN):
-            sign = -1 if node.is_op(ca.OP_FMAX) else 1
-            floors = [(Kind.NONNEGATIVE, sign * node.dep(side), list[ca.SX]()) for side in (0, 1)]
-        elif argument is None:
-            return
-        elif argument.numel() == 1:
-            floors = [(Kind.NONNEGATIVE, sign * argument, []) for sign in (1, -1)]
-        else:
-            floors = [(Kind.CONE, ca.SX(0), [argument])]
-        if depends(node, form.moving):
-            corners.insert(0, (node, floors))
-
-    limited = [row.value for row in form.path if row.kind is Kind.NONNEGATIVE]
-    rewrite(stack([form.running, *limited]), visit)
-    return corners
-
-
-def _swap(expression: ca.SX, node: ca.SX, by: ca.SX) -> ca.SX:
-    return rewrite(expression, lambda other: by if ca.is_equal(other, node, 4) else None)
-
-
-def _pressed_down(form: Form, above: ca.SX) -> list[ca.SX] | None:
-    """What must hold for a smaller `above` never to be worse; None if that cannot be shown."""
-    exact = [row.value for row in form.path if row.kind is not Kind.NONNEGATIVE]
-    if depends(stack([form.dynamics, *exact]), above):
-        return None
-    # The horizon multiplies the running cost, and is positive.
-    running = ca.substitute(form.running, form.model.v, _positive_horizon(form))
-    pressing = [running, *(-row.value for row in form.path if row.kind is Kind.NONNEGATIVE)]
-    signs = [ca.jacobian(value, above) >= 0 for value in pressing if depends(value, above)]
-    return signs if all(at_parameters(form, sign) for sign in signs) else None
-
-
-def _positive_horizon(form: Form) -> ca.SX:
-    v, horizon = form.model.v, form.model.final_time
-    return ca.substitute(v, horizon, 1) if horizon.is_symbolic() else v
-
-
-def _short(node: ca.SX) -> str:
-    text = str(node)
-    return text if len(text) <= 40 and "@" not in text else f"a corner in {ca.symvar(node)}"
 
 
 def guard_other_norms(form: Form) -> Form:

@@ -68,6 +68,10 @@ def has_affine_graph(expression: ca.SX, symbols: ca.SX) -> bool:
     return not depends(ca.jacobian(expression, symbols), symbols)
 
 
+def has_operation(expression: ca.SX, *operations: int) -> bool:
+    return any(node.op() in operations for node in nodes(expression))
+
+
 def norms_in(expression: ca.SX, unknowns: ca.SX) -> list[tuple[ca.SX, ca.SX]]:
     """Each norm of something that depends on the unknowns, with its argument; inner ones first."""
     found = ((node, norm_argument(node)) for node in nodes(expression))

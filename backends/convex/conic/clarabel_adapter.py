@@ -19,6 +19,7 @@ _VERDICTS = {
     "DualInfeasible": Verdict.UNBOUNDED,
     "AlmostDualInfeasible": Verdict.UNBOUNDED,
 }
+_REGULARISATIONS = (1e-10, 1e-8, 1e-6)
 
 
 class _Stacking(NamedTuple):
@@ -38,6 +39,7 @@ class Clarabel:
     def __init__(self) -> None:
         self._stacking: _Stacking | None = None
         self._solver: Any = None
+        self._care = 0
 
     def solve(self, problem: ConicProblem, tolerance: float) -> ConicAnswer:
         lower, upper = np.concatenate([problem.lba, problem.lbx]), np.concatenate([problem.uba, problem.ubx])
@@ -47,37 +49,38 @@ class Clarabel:
         values = np.append(problem.a.data, 1.0)[sources] * signs[pattern.indices]
         b = np.where(signs > 0, upper[picks], -lower[picks])
 
-        verdict = Verdict.FAILED
-        for careful in (False, True):
-            settings = _settings(tolerance, careful)
-            if self._solver is None or careful:
+        while True:
+            settings = _settings(tolerance, self._care)
+            if self._solver is None:
                 a = sparse.csc_array((values, pattern.indices, pattern.indptr), pattern.shape)
                 self._solver = clarabel.DefaultSolver(problem.h, problem.g, a, b, cones, settings)
             else:
-                self._solver.update(
-                    P=problem.h.data.tolist(),
-                    q=problem.g.tolist(),
-                    A=values.tolist(),
-                    b=b.tolist(),
-                    settings=settings,
-                )
+                data = {"P": problem.h.data, "q": problem.g, "A": values, "b": b}
+                self._solver.update(settings=settings, **{key: one.tolist() for key, one in data.items()})
             result = self._solver.solve()
             verdict = _VERDICTS.get(str(result.status), Verdict.FAILED)
-            if not str(result.status).startswith("Almost") and verdict is not Verdict.FAILED:
+            if verdict is not Verdict.FAILED or self._care == len(_REGULARISATIONS) - 1:
                 break
+            self._care, self._solver = self._care + 1, None
+        if verdict is Verdict.FAILED:
+            self._care, self._solver = 1, None
         multipliers = np.bincount(picks, signs * np.array(result.z), len(lower))
         return ConicAnswer(verdict, np.array(result.x), *np.split(multipliers, [len(problem.lba)]))
 
 
-def _settings(tolerance: float, careful: bool) -> Any:
+def _settings(tolerance: float, care: int) -> Any:
+    """Most programs need no iterative refinement, which doubles the cost; the others get more `care`."""
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.presolve_enable = False  # it would forbid updates
     settings.direct_solve_method = "qdldl"
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-    settings.iterative_refinement_enable = careful
-    settings.static_regularization_constant = 1e-8 if careful else 1e-10
-    settings.max_iter = 200 if careful else 60
+    if care < len(_REGULARISATIONS) - 1:
+        nearly = 100 * tolerance
+        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = nearly
+    settings.iterative_refinement_enable = care > 0
+    settings.static_regularization_constant = _REGULARISATIONS[care]
+    settings.max_iter = 200 if care else 60
     return settings
 
 

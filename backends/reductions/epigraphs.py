@@ -1,0 +1,105 @@
+"""A norm, maximum or minimum that the problem presses on becomes an unknown above it, which loses nothing."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import casadi as ca
+
+from backends.reductions.form import Form, Kind, Row
+from backends.reductions.structure import at_parameters
+from ocp.symbolic import depends, norm_argument, rewrite, stack
+
+
+class _Corner(NamedTuple):
+    node: ca.SX
+    sign: int
+    """-1 for a minimum, whose negative is the maximum that an unknown can lie above."""
+    floors: list[ca.SX]
+    """What that unknown must exceed: scalars, or the norm of one vector."""
+
+    def rows(self, above: ca.SX) -> list[Row]:
+        return [
+            Row("", Kind.CONE, stack([above, one]))
+            if one.numel() > 1
+            else Row("", Kind.NONNEGATIVE, above - one)
+            for one in self.floors
+        ]
+
+    def swap(self, above: ca.SX, expression: ca.SX) -> ca.SX:
+        return rewrite(
+            expression, lambda other: self.sign * above if ca.is_equal(other, self.node, 4) else None
+        )
+
+    @property
+    def note(self) -> str:
+        text = str(self.node)
+        text = text if len(text) <= 40 and "@" not in text else f"a corner in {ca.symvar(self.node)}"
+        return f"{text} became an unknown bounded by it, which loses nothing"
+
+
+def add_epigraphs(form: Form) -> Form:
+    while (changed := _along_the_path(form) or _at_the_ends(form)) is not None:
+        form = changed
+    return form
+
+
+def _along_the_path(form: Form) -> Form | None:
+    for corner in _corners(form.running, form.path, form.moving):
+        above = ca.SX.sym(f"epigraph {form.u.numel()}")
+        trial = form.rewritten(partial(corner.swap, above))
+        # The horizon multiplies the running cost, and is positive.
+        horizons = [one for one in (form.model.final_time, *form.model.phases.values()) if one.is_symbolic()]
+        running = (
+            ca.substitute(trial.running, stack(horizons), ca.SX.ones(len(horizons)))
+            if horizons
+            else trial.running
+        )
+        if (signs := _pressed_down(form, running, trial.path, trial.dynamics, above)) is not None:
+            form = trial.exchanged(stack([]), above, stack([]), corner.sign * corner.node)
+            rows, assumptions = (*form.path, *corner.rows(above)), (*form.assumptions, *signs)
+            return form.noting(corner.note, path=rows, assumptions=assumptions)
+    return None
+
+
+def _at_the_ends(form: Form) -> Form | None:
+    for corner in _corners(form.terminal, form.boundary, form.end_unknowns):
+        above = ca.SX.sym(f"final epigraph {form.extras.numel()}")
+        trial = replace(form.rewritten_at_ends(partial(corner.swap, above)), extras_forth=form.extras_forth)
+        if (signs := _pressed_down(form, trial.terminal, trial.boundary, stack([]), above)) is not None:
+            form = trial.with_extras(above, corner.sign * corner.node)
+            rows, assumptions = (*form.boundary, *corner.rows(above)), (*form.assumptions, *signs)
+            return form.noting(corner.note, boundary=rows, assumptions=assumptions)
+    return None
+
+
+def _corners(cost: ca.SX, rows: tuple[Row, ...], unknowns: ca.SX) -> list[_Corner]:
+    """In the cost and the inequalities; outer ones first."""
+    corners: list[_Corner] = []
+
+    def visit(node: ca.SX) -> None:
+        if node.is_op(ca.OP_FMAX) or node.is_op(ca.OP_FMIN):
+            sign = 1 if node.is_op(ca.OP_FMAX) else -1
+            corner = _Corner(node, sign, [sign * node.dep(0), sign * node.dep(1)])
+        elif (argument := norm_argument(node)) is not None:
+            corner = _Corner(node, 1, [argument] if argument.numel() > 1 else [argument, -argument])
+        else:
+            return
+        if depends(node, unknowns):
+            corners.insert(0, corner)
+
+    rewrite(stack([cost, *(row.value for row in rows if row.kind is Kind.NONNEGATIVE)]), visit)
+    return corners
+
+
+def _pressed_down(
+    form: Form, cost: ca.SX, rows: tuple[Row, ...], rates: ca.SX, above: ca.SX
+) -> list[ca.SX] | None:
+    """What must hold for a smaller `above` never to be worse; None if that cannot be shown."""
+    if depends(stack([rates, *(row.value for row in rows if row.kind is not Kind.NONNEGATIVE)]), above):
+        return None
+    pressing = [cost, *(-row.value for row in rows if row.kind is Kind.NONNEGATIVE)]
+    signs = [ca.jacobian(value, above) >= 0 for value in pressing if depends(value, above)]
+    return signs if signs and all(at_parameters(form, sign) for sign in signs) else None
