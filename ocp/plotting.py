@@ -156,6 +156,7 @@ def _panels(names: list[str], heading: str, solution: Solution) -> tuple[Figure,
             axes.set_xlabel(with_unit(solution, "time"), parse_math=False)
         for rows_of_phase in list(solution.phases.values())[1:]:
             axes.axvline(solution.t[rows_of_phase][0], color="0.7", linewidth=0.8, zorder=1)
+        axes.locator_params(axis="x", nbins=6)
         tidy(axes)
         panels.append(axes)
     return figure, panels

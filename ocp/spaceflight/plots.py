@@ -19,7 +19,7 @@ from ocp.solution import Solution
 from ocp.spaceflight.burns import Craft, burns, spacecraft
 
 _COAST: dict[str, Any] = {"linewidth": 0.9}
-_BURN: dict[str, Any] = {"linewidth": 3.5, "solid_capstyle": "butt"}
+_BURN: dict[str, Any] = {"linewidth": 3.5, "solid_capstyle": "round"}  # a very short burn shows as a dot
 _START: dict[str, Any] = {"marker": "o", "linestyle": "", "markerfacecolor": "white", "zorder": 3}
 _END: dict[str, Any] = {"marker": "*", "linestyle": "", "markersize": 11, "zorder": 3}
 _FLAT = 1e-4  # of the largest radius: less motion than this out of the plane gets no panel
@@ -34,9 +34,8 @@ def orbit_view(solution: Solution) -> Figure:
 
     figure = Figure(figsize=(6.5, 7 if flat else 9), layout="constrained")
     figure.suptitle(title(solution), parse_math=False)
-    above, *side = figure.subplots(1 if flat else 2, squeeze=False, height_ratios=[7] if flat else [7, 2])[
-        :, 0
-    ]
+    heights = [7] if flat else [7, 2]
+    above, *side = figure.subplots(len(heights), squeeze=False, height_ratios=heights).ravel()
     for index, craft in enumerate(fleet):
         for arc, style in _pieces(solution, craft, times):
             x, y, z = frame @ _positions(solution, craft, arc).T
@@ -74,6 +73,7 @@ def thrust_and_mass(solution: Solution) -> Figure:
         left.set_title(craft.name, loc="left", fontsize="medium", parse_math=False)
         if craft.mass:
             right.plot(times, solution.sample(craft.mass, times), color=colour(index))
+        left.locator_params(axis="x", nbins=6)  # times in seconds have long labels
         right.set_visible(bool(craft.mass))
         time = with_unit(solution, "time") if index == max(engines) else ""
         _label(left, time, with_unit(solution, "thrust"))
