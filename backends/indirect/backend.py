@@ -9,7 +9,7 @@ import numpy as np
 
 from backends.indirect import refusals
 from backends.indirect.conditions import Conditions
-from backends.indirect.polish import polish
+from backends.indirect.polish import Attempt, polish
 from backends.indirect.report import as_solution
 from backends.indirect.start import Reading, can_start, cost_size
 from backends.monitor import Monitor
@@ -18,7 +18,7 @@ from ocp.measures import Measures
 
 # The tolerance of each direct solve, and how much cheaper than its extremal its answer may seem. Direct
 # objectives are far more accurate than the states, and shooting is cheaper than a finer mesh.
-_ROUNDS = ((1e-2, 1e-3), (1e-4, 1e-4), (1e-6, 1e-5))
+_ROUNDS = ((1e-2, 3e-3), (1e-4, 1e-4), (1e-6, 1e-5))
 _HOPELESS = (Status.INFEASIBLE, Status.UNBOUNDED)
 _SOLVED = (Status.CONVERGED, Status.NODE_LIMIT)
 
@@ -42,12 +42,13 @@ class IndirectBackend:
 class _Shot(NamedTuple):
     start: Solution
     end: Solution
-    refusal: str | None
-    """If the extremal breaks a constraint that the control law ignores, or a control chatters."""
+    attempt: Attempt
+    violation: str | None
+    """The refusal, if the extremal breaks a constraint that the control law ignores."""
 
     @property
     def is_extremal(self) -> bool:
-        return self.end.status in _SOLVED and self.refusal is None
+        return self.end.status in _SOLVED and self.violation is None
 
 
 def _shoot(model: Model, start: Solution, monitor: Monitor, label: str) -> _Shot:
@@ -56,10 +57,8 @@ def _shoot(model: Model, start: Solution, monitor: Monitor, label: str) -> _Shot
         attempt = polish(*Reading(model, start).candidate(), monitor)
         end = as_solution(attempt)
         end = replace(end, details=end.details | {"start": label})
-        solved = end.status in _SOLVED
-        return _Shot(
-            start, end, refusals.violated_constraint(end) if solved else refusals.chatter(attempt, end)
-        )
+        violation = refusals.violated_constraint(end) if end.status in _SOLVED else None
+        return _Shot(start, end, attempt, violation)
 
 
 def _from_guess(model: Model, guess: Solution | None, monitor: Monitor) -> Solution | None:
@@ -101,7 +100,7 @@ def _from_direct(model: Model, guess: Solution | None, monitor: Monitor) -> Solu
     shot = unsettled[0]
     if best is not None and (not shot.start.success or _excess(best, shot.start) <= slack):
         return best
-    return _failure(model, shot)
+    return _failure(shot)
 
 
 def _direct_optima(
@@ -123,9 +122,9 @@ def _may_beat(shot: _Shot, best: Solution, slack: float) -> bool:
     return _excess(best, shot.start) > -10 * slack
 
 
-def _failure(model: Model, shot: _Shot) -> Solution:
+def _failure(shot: _Shot) -> Solution:
     direct = shot.start
-    if direct.status in _SOLVED and (reason := refusals.read_from(model, direct) or shot.refusal):
+    if direct.status in _SOLVED and (reason := refusals.diagnosis(shot.attempt, direct) or shot.violation):
         raise UnsupportedError(reason)
     if not direct.success:
         return direct

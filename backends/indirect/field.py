@@ -13,6 +13,7 @@ from ocp import Model
 from ocp.evaluation import Array, Evaluator, Indices
 from ocp.trajectory import times_across
 
+_DRIFT = np.log(30)
 _ROOT_ITERATIONS = 30
 _ROOT_TOLERANCE = 1e-8  # of the last step; the error after it is about its square
 
@@ -32,6 +33,7 @@ class Field:
     conditions: Conditions
     scale: Array
     """Of each entry of z. A state's times its costate's is the same for all, so H keeps its form."""
+    least_cost: float
     idle: tuple[int, ...] = ()
     """Flags that stay 0, whatever their functions say."""
 
@@ -44,7 +46,12 @@ class Field:
         # A state that stays near zero has no size of its own; its costate says how large it may be taken.
         usual = min(1.0, states[conditions.states].max()) or 1.0
         sizes = np.maximum(states, np.minimum(usual, cost / np.maximum(costates, 1e-300 * max(cost, 1))))
-        return cls(model, conditions, np.concatenate([sizes, cost / sizes]))
+        return cls(model, conditions, np.concatenate([sizes, cost / sizes]), least_cost)
+
+    def rescaled(self, extremal: Extremal) -> Field | None:
+        """With the candidate's own scales, if these are far off: a small residual would then mean nothing."""
+        scale = Field.around(self.model, extremal.z, self.least_cost).scale
+        return replace(self, scale=scale) if np.abs(np.log(scale / self.scale)).max() > _DRIFT else None
 
     @property
     def flow(self) -> Flow:

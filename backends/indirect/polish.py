@@ -25,6 +25,7 @@ _FAR = 1e-3  # a residual or a step above this is outside the reach of quadratic
 _ITERATIONS = 120  # a nearly flat valley of optima takes some 50
 _PATIENCE = 20  # iterations in a row that may stay far from any extremal
 _RADII = (1e-2, 0.3)
+_RESCALINGS = 3  # costates that belong at zero would shrink for ever
 _CUTS = 8
 _REUSED = 3e-2  # the longest step after which the matrix is worth trying again
 _CONTRACTION = 0.1
@@ -48,7 +49,10 @@ def polish(field: Field, extremal: Extremal, monitor: Monitor) -> Attempt:
     budget = _ArcBudget(field, extremal.schedule)
     current, radius = Residual(field, field.unwrapped(extremal)), _RADII[1]
     residuals: list[float] = []
+    rescalings = 0
     while len(residuals) < _ITERATIONS and monitor.limit is None and not _is_lost(current, residuals):
+        if rescalings < _RESCALINGS and (rescaled := field.rescaled(current.extremal)) is not None:
+            field, current, rescalings = rescaled, Residual(rescaled, current.extremal), rescalings + 1
         survey = Survey(current)
         wrong, grid = survey.wrong_signs(), _refined(survey, tolerance)
         schedule = _mended(current, wrong)

@@ -22,13 +22,15 @@ _ACTIVE = 1e-4  # of the distance that the trajectory gets from the constraint
 _INSIDE = 0.02  # of a control's range
 _SINGULAR_INTERVALS = 4  # a mesh smears a switch over fewer
 _ELSEWHERE = "Use the convex or nlp backend."
-_NO_SINGULAR_ARCS = f"The indirect backend does not solve singular arcs. {_ELSEWHERE}"
 
 
 class _Span(NamedTuple):
     name: str
     begin: float
     end: float
+
+    def covers(self, time: float) -> bool:
+        return self.begin <= time <= self.end
 
 
 def violated_constraint(solution: Solution) -> str | None:
@@ -37,6 +39,7 @@ def violated_constraint(solution: Solution) -> str | None:
     if not rows:
         return None
     names, violations, times = Measures(solution.model, solution.trajectory).path_violations()
+    violations = np.where(np.isin(names, [row.name for row in rows]), violations, 0)
     if violations.max(initial=0) <= _VIOLATED:
         return None
     interval, row = np.unravel_index(violations.argmax(), violations.shape)
@@ -47,17 +50,28 @@ def violated_constraint(solution: Solution) -> str | None:
     return _active(solution, names[row], times[interval, row], times[interval, row])
 
 
-def read_from(model: Model, direct: Solution) -> str | None:
-    """The refusal that a direct answer calls for. A control that holds a constraint is not singular."""
+def diagnosis(attempt: Attempt, direct: Solution) -> str | None:
+    """The refusal, if any, for a failed attempt and the direct answer that it started from."""
+    model = attempt.residual.field.model
     active = list(_active_spans(model, direct))
-    for name, begin, end in _singular_spans(model, direct):
-        if not any(one.begin <= (begin + end) / 2 <= one.end for one in active):
-            when = _between(direct, f"lower bound of {name}", begin, end)
-            return (
-                f"Control {name!r} is singular {when}: it enters linearly, yet stays inside its limits. "
-                f"{_NO_SINGULAR_ARCS}"
-            )
-    return _active(direct, *active[0]) if active else None
+    # A control that holds the trajectory on a constraint looks singular too.
+    inside, chattering = (
+        [one for one in spans if not any(held.covers((one.begin + one.end) / 2) for held in active)]
+        for spans in (_singular_spans(model, direct), _chatter(attempt, direct))
+    )
+    if not (inside or chattering):
+        return _active(direct, *active[0]) if active else None
+    name, begin, end = (chattering or inside)[0]
+    # A mesh may chatter over part of a singular arc, and shooting may miss its ends.
+    same = [one for one in inside if one.name == name and one.begin <= end and one.end >= begin]
+    begin, end = min([begin, *(one.begin for one in same)]), max([end, *(one.end for one in same)])
+    when = _between(direct, f"lower bound of {name}", begin, end)
+    how = (
+        f"is singular {when}: it enters linearly, yet stays inside its limits"
+        if same
+        else f"is singular, or chatters, {when}: each new arc calls for more"
+    )
+    return f"Control {name!r} {how}. The indirect backend does not solve singular arcs. {_ELSEWHERE}"
 
 
 def _active_spans(model: Model, direct: Solution) -> Iterator[_Span]:
@@ -83,16 +97,11 @@ def _singular_spans(model: Model, direct: Solution) -> Iterator[_Span]:
                 yield _Span(reading.conditions.switches[flag].name, breaks[first], breaks[stop])
 
 
-def chatter(attempt: Attempt, solution: Solution) -> str | None:
-    """The refusal, if a control asked for ever more switches as shooting went on."""
-    if not attempt.chatter:
-        return None
-    name = attempt.residual.field.conditions.switches[attempt.chatter[0].flag].name
-    span = np.array([min(one.begin for one in attempt.chatter), max(one.end for one in attempt.chatter)])
-    when = _between(solution, f"lower bound of {name}", *span * solution.trajectory.breaks[-1])
-    return (
-        f"Control {name!r} is singular, or chatters, {when}: each new arc calls for more. {_NO_SINGULAR_ARCS}"
-    )
+def _chatter(attempt: Attempt, direct: Solution) -> Iterator[_Span]:
+    if wrong := attempt.chatter:
+        name = attempt.residual.field.conditions.switches[wrong[0].flag].name
+        horizon = direct.trajectory.breaks[-1]
+        yield _Span(name, horizon * min(one.begin for one in wrong), horizon * max(one.end for one in wrong))
 
 
 def _active(solution: Solution, name: str, begin: float, end: float) -> str:

@@ -157,7 +157,8 @@ class Linearisation:
     def _boundary(self) -> list[_Entries]:
         residual, n = self._residual, len(self._field.scale)
         slopes, hessian = residual.end_slopes, residual.end_hessian
-        # A little give keeps the matrix regular when boundary conditions repeat each other.
+        # A little give keeps the matrix regular when boundary conditions repeat each other, or when
+        # nothing depends on a variable.
         give = min(_GIVE, residual.largest)
         last = self._first_multiplier - n
         states = np.append(np.arange(n // 2), last + np.arange(n // 2))
@@ -167,7 +168,7 @@ class Linearisation:
         )
         return [
             (transversality, states + n // 2, np.repeat([-1.0, 1.0], n // 2)),
-            (transversality[:, None], states, -hessian),
+            (transversality[:, None], states, -hessian - give * np.eye(n)),
             (transversality[:, None], multipliers, -slopes.T),
             (multipliers[:, None], states, np.where(residual.slack[:, None], 0, slopes)),
             (multipliers, multipliers, np.where(residual.slack, -1, -give)),
