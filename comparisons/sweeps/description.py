@@ -79,4 +79,6 @@ def _difference(stored: dict[str, Any], job: Job, point: Point) -> str | None:
             before, now = (canonical(side[name]) if name in side else "the default" for side in (old, new))
             if before != now:
                 return f"its {kind} {name} is {before}, not {now}"
-    return None if stored["equations"] == wanted["equations"] else "the problem's equations have changed"
+    if stored["equations"] != wanted["equations"]:
+        return "the problem's equations or guesses have changed"
+    return None

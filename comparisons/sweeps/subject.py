@@ -24,6 +24,8 @@ from ocp.starts import Start
 
 Sweepable = str | os.PathLike[str] | ProblemSource | Problem | Model | Callable[..., Problem]
 
+_GUESS_SAMPLES = 7
+
 
 class ChangedFileError(OcpError):
     """The problem's file is no longer the one that the sweep began with."""
@@ -106,7 +108,7 @@ class _Parameters:
 
 
 def identity(model: Model) -> str:
-    """A digest of the equations and parameter values, which CasADi's own file format does not affect."""
+    """A digest of the equations, parameter values and starts, which CasADi's own file format does not affect."""
     structure = dict(model.built(encode_model))
     function = ca.Function.deserialize(structure.pop("function"))
     instructions = [
@@ -118,9 +120,15 @@ def identity(model: Model) -> str:
         )
         for k in range(function.n_instructions())
     ]
-    # Rounded, since another machine's mathematics library may differ in the last digit.
-    values = [f"{value:.12g}" for value in model.values]
-    return hashlib.sha256(json.dumps([structure, instructions, values], sort_keys=True).encode()).hexdigest()
+    guessed = [start.at(np.linspace(0, 1, _GUESS_SAMPLES), 1.0, model.values) for start in model.starts]
+    starts = [{name: _rounded(rows) for name, rows in one.items()} for one in guessed]
+    text = json.dumps([structure, instructions, _rounded(model.values), starts], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _rounded(values: Array) -> list[str]:
+    """Another machine's mathematics library may differ in the last digit."""
+    return [f"{value:.12g}" for value in values.ravel()]
 
 
 def _digest(source: ProblemSource) -> str | None:

@@ -47,11 +47,18 @@ def with_a_bound(tilt=0.1, tf=1.0):
     return problem
 
 
+def with_a_guess(tilt=0.1, tf=1.0):
+    problem = wells.problem(tilt, tf)
+    problem.guess({"u": 1})
+    return problem
+
+
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
         ({"problem": "rendezvous", "over": {"tf": [9]}}, "its problem is wells, not rendezvous"),
-        ({"problem": with_a_bound}, "equations have changed"),
+        ({"problem": with_a_bound}, "equations or guesses have changed"),
+        ({"problem": with_a_guess}, "equations or guesses have changed"),
         ({"over": {"tf": [1]}}, "it is over tilt, not tf"),
         ({"settings": {"tf": 2}}, "its setting tf is 1, not 2"),
         ({"tolerance": 1e-3}, "its option tolerance is the default, not 0.001"),
