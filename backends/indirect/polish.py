@@ -42,6 +42,13 @@ class Attempt(NamedTuple):
     """Where a control still asked for new arcs, if they were never enough."""
 
 
+class _Move(NamedTuple):
+    reached: Residual
+    size: float
+    foreseen: bool
+    """Whether the linearisation held well enough for a longer step."""
+
+
 def polish(field: Field, extremal: Extremal, monitor: Monitor) -> Attempt:
     """Converged only if the equations hold, the error is within tolerance and every sign is right."""
     options = monitor.options
@@ -67,8 +74,7 @@ def polish(field: Field, extremal: Extremal, monitor: Monitor) -> Attempt:
         if (taken := _advanced(current, radius)) is None:
             break
         residuals.append(current.largest)
-        current, size = taken
-        foreseen = size <= _FAR or current.largest <= max(0.15 * size, residuals[-1] / 2)
+        current, size, foreseen = taken
         radius = float(np.clip(2 * radius if foreseen else min(radius, size) / 2, *_RADII))
         monitor.record(current.extremal.nodes, current.objective, current.largest, size)
     return Attempt(current, monitor.limit or Status.STALLED)
@@ -84,14 +90,14 @@ def _is_lost(current: Residual, before: list[float]) -> bool:
     return wandering or current.largest == np.inf
 
 
-def _advanced(current: Residual, radius: float) -> tuple[Residual, float] | None:
-    """After Newton's step, and more with the same matrix while they work well; and the first step's size."""
+def _advanced(current: Residual, radius: float) -> _Move | None:
+    """After Newton's step, and more with the same matrix while they work well."""
     try:
         newton = Newton(current)
         if (taken := _along(current, newton.step(current, radius), radius)) is None:
             return None
-        reached, size = taken
-        while size <= _REUSED and reached.largest > _TARGET and _same_equations(reached, current):
+        reached = taken.reached
+        while taken.size <= _REUSED and reached.largest > _TARGET and _same_equations(reached, current):
             moved = newton.step(reached, radius).applied(reached.extremal)
             trial = Residual(current.field, moved, reached.function_sizes) if moved.is_ordered else reached
             if not trial.largest < _CONTRACTION * reached.largest:
@@ -99,7 +105,7 @@ def _advanced(current: Residual, radius: float) -> tuple[Residual, float] | None
             reached = trial
     except (RuntimeError, np.linalg.LinAlgError):
         return None
-    return reached, size
+    return taken._replace(reached=reached)
 
 
 def _same_equations(one: Residual, other: Residual) -> bool:
@@ -107,8 +113,8 @@ def _same_equations(one: Residual, other: Residual) -> bool:
     return same_mesh and np.array_equal(one.slack, other.slack)
 
 
-def _along(current: Residual, step: Step, radius: float) -> tuple[Residual, float] | None:
-    """The point reached and the size of the move, cut back until the linearisation roughly holds.
+def _along(current: Residual, step: Step, radius: float) -> _Move | None:
+    """The step, cut back until the linearisation roughly holds.
 
     The residual need not fall: on the way down a curved valley of the cost, it rises with each long step.
     """
@@ -116,8 +122,10 @@ def _along(current: Residual, step: Step, radius: float) -> tuple[Residual, floa
     for _ in range(_CUTS if np.isfinite(step.size) else 0):
         moved = step.applied(current.extremal, fraction)
         trial = Residual(current.field, moved if moved.is_ordered else moved.remeshed())
-        if trial.largest <= max(current.largest + 0.3 * fraction * step.size, _TARGET):
-            return trial, fraction * step.size
+        size = fraction * step.size
+        if trial.largest <= max(current.largest + 0.3 * size, _TARGET):
+            expected = max(1 - fraction, 0.5) * current.largest
+            return _Move(trial, size, size <= _FAR or trial.largest <= expected + 0.15 * size)
         fraction /= 3
     return None
 

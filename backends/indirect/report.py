@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import brentq
 
@@ -14,13 +16,15 @@ from ocp import Controls, Piecewise, Solution, Trajectory
 from ocp.evaluation import Array
 from ocp.trajectory import times_across
 
+_NOISE = 1e-9
+
 
 def as_solution(attempt: Attempt) -> Solution:
     field, extremal = attempt.residual.field, attempt.residual.extremal
     model, conditions = field.model, field.conditions
     if (extremal.lengths < -EMPTY).any():
         extremal = extremal.remeshed()
-    extremal = field.unwrapped(extremal)
+    extremal = field.unwrapped(_without_noise(field, extremal))
     variables = np.clip(extremal.z[0, 0, conditions.variables], *model.constants.variable_range)
     horizon = model.final_time_at(variables)
     cuts = np.unique(np.append(extremal.breaks, _wraps(field, extremal)))
@@ -53,6 +57,16 @@ def as_solution(attempt: Attempt) -> Solution:
     }
     curves = {name: Piecewise(breaks, POINTS, values) for name, values in series.items()}
     return Solution(model, trajectory, attempt.status, attempt.message, series=curves, details=details)
+
+
+def _without_noise(field: Field, extremal: Extremal) -> Extremal:
+    """If the states are all round-off, make them zero: verification would take them for the problem's size."""
+    noise = np.abs(extremal.z).max(axis=(0, 1)) < _NOISE * field.scale
+    return (
+        replace(extremal, z=np.where(noise, 0, extremal.z))
+        if noise[field.conditions.states].all()
+        else extremal
+    )
 
 
 def _controls(field: Field, points: Points, breaks: Array) -> Controls:

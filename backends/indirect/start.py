@@ -140,7 +140,9 @@ class Reading:
             right = np.append(right, -rest - by_weight @ gradient[integrals])
         multipliers = np.zeros(len(psi))
         multipliers[active] = np.linalg.lstsq(matrix[:, active] / reach[active], right)[0] / reach[active]
-        return multipliers, (gradient + slopes @ multipliers)[integrals]
+        weights = (gradient + slopes @ multipliers)[integrals]
+        # The condition that an integral starts at zero is the only one on that entry.
+        return multipliers - weights @ slopes[entries[0, conditions.integrals]], weights
 
     def _stationarity(self) -> tuple[Array, Array]:
         """Rows (A, b) such that A μ + b should vanish, μ being the costates of the integrals.

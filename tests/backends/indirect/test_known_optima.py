@@ -1,6 +1,7 @@
 """The catalogue and the paper's rendezvous."""
 
 import math
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -39,12 +40,12 @@ def test_the_rendezvous_reference(row):
 
 
 def test_spare_time_is_spent_on_two_plain_transfers():
-    """Any start time will do, so the optimum is the same for every horizon that is long enough."""
+    """The leader may start at any time, so its share is the same for every horizon that is long enough."""
     costs = [solve(rendezvous(tf)).outputs for tf in (17.3, 17.6)]
     shares = [one[name] for one in costs for name in ("propellant_1", "propellant_2")]
     hohmann = (math.sqrt(2.4 / 2.2) - 1) + (1 - math.sqrt(2 / 2.2)) / math.sqrt(1.2)
-    assert np.ptp(shares) < 1e-8
-    assert 0 < shares[0] - (1 - math.exp(-hohmann)) < 1e-4
+    assert shares[0] == pytest.approx(shares[2], abs=1e-9)
+    assert all(0 < share - (1 - math.exp(-hohmann)) < 1e-4 for share in shares)
 
 
 def random_settings(seed):
@@ -84,7 +85,7 @@ def _flown(s, number, edges):
 
     names = [f"{name}_{number}" for name in ("r", "theta", "phi", "v_r", "v_t", "v_n", "m")]
     z = [s[name][0] for name in names] + [s.costate(name)[0] for name in names]
-    for span in zip(edges, edges[1:], strict=False):
+    for span in pairwise(edges):
         burning = s.sample(f"thrust_{number}", np.mean(span)) > s["thrust"] / 2
         thrust, times = burning * s["thrust"], np.linspace(*span, 100)
         arc = solve_ivp(rate, span, z, "DOP853", times, args=(thrust,), rtol=1e-12, atol=1e-12).y

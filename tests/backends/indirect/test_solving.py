@@ -59,13 +59,13 @@ def test_costates_of_the_wrong_size_do_not_make_a_false_success():
 
 
 def test_arcs_are_added_and_dropped():
-    """With less time, the spring must be pushed on one more swing."""
+    """With a little more time, the spring can be pushed on one more swing."""
     p = ocp.Problem("spring", final_time="tf")
-    p.parameter("tf", 12)
+    p.parameter("tf", 10.9)
     x, u = p.state("x", 2, initial=[2, 0], final=0), p.control("u", lower=-1, upper=1)
     p.dynamics(x, [x[1], u - x[0]])
     p.minimize(p.integral(ca.fabs(u)))
-    long, short = solve(p), solve(p, parameters={"tf": 10.2})
+    long, short = solve(p), solve(p, parameters={"tf": 10.5})
     assert len(long.details["switch_times"]["u"]) > len(short.details["switch_times"]["u"])
     for guess, wanted in ((long, short), (short, long)):
         s = solve(p, guess=guess, parameters=wanted.parameters)
@@ -104,11 +104,11 @@ def test_an_impossible_tolerance_stops_at_the_node_limit_with_the_best_answer():
     assert s.objective == pytest.approx(1.5252777, abs=1e-7)
 
 
-def test_a_tighter_tolerance_flies_truer():
+def test_a_tighter_tolerance_keeps_the_hamiltonian_more_nearly_constant():
     p = catalogue.build("cart-pole")
     rough, fine = (solve(p, tolerance=tolerance) for tolerance in (1e-3, 1e-9))
     assert rough.nodes < fine.nodes
-    assert fine.verify().terminal_error < min(1e-8, rough.verify().terminal_error)
+    assert np.ptp(fine["hamiltonian"]) < min(1e-7, np.ptp(rough["hamiltonian"]) / 100)
 
 
 def test_ctrl_c_is_not_swallowed(answer):

@@ -25,10 +25,8 @@ def cart(tf=3, distance=1, limit=1):
     p = ocp.Problem("cart", final_time=tf)
     x = p.state("x", n, initial=0, final=p.parameter("distance", distance))
     v = p.state("v", n, initial=0, final=0)
-    if limit is not None and n == 1:
-        u = p.control("u", lower=-limit, upper=limit)
-    else:
-        u = p.control("u", n)
+    bounds = {"lower": -limit, "upper": limit} if limit is not None and n == 1 else {}
+    u = p.control("u", n, **bounds)
     if limit is not None and n > 1:
         p.subject_to(ca.norm_2(u) <= limit, "thrust limit")
     p.dynamics(x, v)
