@@ -146,7 +146,8 @@ def _relative(rows: list[Constraint], unknowns: ca.SX) -> tuple[ca.SX, list[ca.S
     sides = zip(rows, entries(ca.fabs(signed)), entries(signed), strict=True)
     residuals = stack(either if row.equality else above for row, either, above in sides)
     # A bound that a parameter makes infinite gives -inf, which must not turn into NaN.
-    return sizes, [residuals, reaches, ca.if_else(residuals <= 0, 0, residuals / (reaches + residuals))]
+    # And a guarded norm of zero is not quite zero, though its reach is.
+    return sizes, [residuals, reaches, ca.if_else(residuals <= 1e-25, 0, residuals / (reaches + residuals))]
 
 
 def _boundary_violations(model: Model) -> tuple[list[str], Evaluator]:

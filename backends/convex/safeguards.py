@@ -76,9 +76,11 @@ class Judge:
     def length(self, trial: Trial, price: float | None) -> float:
         measure, multipliers = self._program.rows.measure, np.abs(trial.step.multipliers)
         if price is None:
-            penalties = 1.5 * np.maximum(
-                multipliers, 0.3 * measure * max(multipliers[measure == 1].max(), 1e-3)
-            )
+            # A costate passes through zero, but its state's defects matter there too.
+            floors = measure * 0.03 * max(multipliers[measure == 1].max(), 1e-3)
+            costates = multipliers[: self._program.defects].reshape(-1, self._program.kernels.states)
+            floors[: self._program.defects] += np.tile(costates.mean(axis=0) / 2, len(costates))
+            penalties = 1.5 * np.maximum(multipliers, floors)
         else:
             penalties = np.maximum(price * measure, multipliers)
         before = trial.at.cost + penalties @ trial.violations_before

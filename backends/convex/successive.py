@@ -25,6 +25,7 @@ FILTER_WEIGHTS = np.array([6, 3, 2]) / 11
 _HELD_ITERATIONS = 2
 _LOOSEST = 1e-4  # tolerance of a cone program
 _OUTGROWN = 30
+_TRIAL_ITERATIONS = 20
 _PATIENCE = 8  # iterations that must, together, gain something
 _FINISHING_TRUST = 0.1
 _RUNAWAY = 1e12
@@ -48,7 +49,8 @@ class Successive:
         for _ in range(self.iterations):
             if (status := monitor.limit or run.iterate()) is not None:
                 return run.outcome(status)
-            if self.safeguarded and task.may_outgrow and np.abs(run.point.z).max() > _OUTGROWN:
+            outgrown = self.safeguarded and task.may_outgrow and np.abs(run.point.z).max() > _OUTGROWN
+            if outgrown or (task.on_trial and run.count >= _TRIAL_ITERATIONS):
                 return Outcome(None, run.point)
         if not self.safeguarded:
             advice = f'The iterates did not settle in {self.iterations} iterations. Try method="robust".'
@@ -194,7 +196,9 @@ class _Run:
         elif length == 1:
             # On a flat optimum the steps stay long and gain nothing; short ones then restore feasibility.
             self.levels.append(trial.cost - trial.step.multipliers @ trial.rows)
-            settled = len(self.levels) == _PATIENCE and np.ptp(self.levels) < 10 * task.accuracy
+            settled = len(self.levels) == _PATIENCE and np.ptp(self.levels) < task.accuracy * (
+                10 + self.count**2 / 40
+            )
             self.flat |= bool(settled)
             self.finishing = self.flat or gain < task.accuracy * (10 if self.finishing else 1)
         return Status.STALLED if length == 0 and not weights.distrust() else None

@@ -25,7 +25,6 @@ SHAKE = 0.2
 _ROUGH = 1e-4  # the accuracy asked on a mesh that will not be the last
 _FINEST = 1e-10
 _FIRST_DOUBT = 1e-2  # of the cost's size: how much refinement may still gain after the first mesh
-_FLIGHTS = 4
 _RESCALINGS = 6
 
 
@@ -53,6 +52,8 @@ class Candidate:
     warm: bool = False
     shake: float = 0.0
     """How far to bend the next start, in scaled unknowns."""
+    timed: bool = False
+    """Whether to hold the free durations at first, since shrinking them is a cheap way to seem feasible."""
     convex: bool = False
     status: Status | None = None
     """None while there is more to do."""
@@ -69,13 +70,14 @@ class Candidate:
     """Of the unknowns on the first mesh."""
     _memory: Any = None
     _tightening: float = 1.0
-    _flights: int = 0
+    _excess: float = math.inf
     _rescalings: int = 0
     _shaken: bool = False
 
     @property
     def hope(self) -> float:
-        return self.cost - self.doubt if self.meshes else -math.inf
+        """The least that its cost may yet turn out to be."""
+        return self.cost - self.doubt if np.isfinite(self.doubt) else -math.inf
 
     def advance(
         self, program: Program | None = None, apart: Array | None = None, rivals: list[Array] | None = None
@@ -87,25 +89,31 @@ class Candidate:
             unknowns = transfer.unknowns(self.iterate, mesh)
             program = program or transfer.program(mesh, [unknowns], self.sizes, self.warm)
             start = transfer.point(self.iterate, program, unknowns)
+            if self.timed:
+                held = program.layout.v[program.kernels.durations]
+                program.lower[held] = program.upper[held] = start.z[held]
         tight = max(context.options.tolerance * self._tightening / 10, _FINEST)
         accuracy = max(tight, _ROUGH / (10 if self.warm else 1)) if mesh.rough else tight
         if self.shake and not program.is_convex:
             start = start._replace(z=perturbed(program, start.z, self.shake))
         self.shake, self.convex = 0.0, program.is_convex
-        apart = np.zeros(1) if apart is None else apart
-        hints = apart, rivals or [], self._memory, self._rescalings < _RESCALINGS
+        hints = (
+            np.zeros(1) if apart is None else apart,
+            rivals or [],
+            self._memory,
+            apart is not None,
+            self._rescalings < _RESCALINGS,
+        )
         task = Task(program, start, accuracy, self.warm, accuracy > tight, *hints)
         outcome = context.optimiser.optimise(task, context.monitor)
         with context.monitor.timing("refinement"):
-            if outcome.status is Status.CONVERGED:
+            if self.timed and outcome.status is Status.CONVERGED:
+                self.iterate, self.timed = transfer.iterate(program, outcome.point).without_costates(), False
+            elif outcome.status is Status.CONVERGED:
                 self._take(program, outcome)
                 self._review(accuracy > tight)
             elif outcome.status is None:
-                self.iterate, self._rescalings = (
-                    transfer.iterate(program, outcome.point),
-                    self._rescalings + 1,
-                )
-                self.mesh, self.sizes = Mesh(program.scheme_at(outcome.point.z), rough=True), None
+                self._set_aside(program, outcome)
             else:
                 self._fail(program, outcome)
         return outcome.point.z[program.layout.x]
@@ -120,6 +128,15 @@ class Candidate:
         self.sizes = program.sizes if self.sizes is None else self.sizes
         self.iterate, self.trajectory = transfer.iterate(program, outcome.point), None
         self.slack = transfer.slack(program, z)
+
+    def _set_aside(self, program: Program, outcome: Outcome) -> None:
+        """To go on later, with new scales."""
+        warm = self.warm
+        self._take(program, outcome)
+        self.doubt = _FIRST_DOUBT * self.cost_size if np.abs(outcome.point.z).max() < 10 else math.inf
+        self.cost += self.infeasibility * program.cost_scale
+        self.mesh = Mesh(program.scheme_at(outcome.point.z), rough=True)
+        self.warm, self.sizes, self._rescalings = warm, None, self._rescalings + 1
 
     def _fail(self, program: Program, outcome: Outcome) -> None:
         context, self.status, self.message = self.context, outcome.status, outcome.message
@@ -182,13 +199,14 @@ class Candidate:
     def _flight_excess(self) -> float:
         """The flight's error over what is allowed; 0 where there is nothing to be done about it."""
         context = self.context
-        if not (context.flown and context.options.refine) or self._flights == _FLIGHTS:
+        if not (context.flown and context.options.refine):
             return 0.0
-        self._flights += 1
         self.trajectory = self.iterate.trajectory(context.model)
         with context.monitor.timing("verification"):
             flight = verify(context.model, self.trajectory)
-        return max(flight.terminal_error, flight.path_violation) / tolerance_for(context.options)
+        excess = min(max(flight.terminal_error, flight.path_violation) / tolerance_for(context.options), 1e9)
+        before, self._excess = self._excess, excess
+        return excess if excess < 0.8 * before else 0.0
 
     def _halved(self) -> Mesh:
         scheme = self.mesh.scheme

@@ -36,6 +36,8 @@ class Task:
     """Scaled states at which other starts ended on this mesh; coming close to one makes going on needless."""
     memory: Any = None
     """What the optimiser learnt on the last mesh."""
+    on_trial: bool = False
+    """Whether other starts are waiting, so that a slow one is to be set aside."""
     may_outgrow: bool = False
     """Whether to give up, for new scales, once the unknowns have far outgrown these."""
 
@@ -43,7 +45,7 @@ class Task:
 @dataclass(frozen=True, eq=False)
 class Outcome:
     status: Status | None
-    """None if the unknowns have outgrown their scales."""
+    """None if the unknowns have outgrown their scales, or a start on trial was set aside."""
     point: Point
     memory: Any = None
     message: str = ""

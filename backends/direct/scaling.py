@@ -80,6 +80,8 @@ def _filled(kernels: Kernels, seen: Array, jacobian: Array, drift: Array, reach:
     """What is zero throughout is sized by what it must move; failing that by its kin, bounds or causes."""
     states, largest = len(drift), seen.max() or 1.0
     decay = np.maximum(-jacobian.diagonal(), 1)
+    # In an oscillation a state moves another within a fraction of a period, not of the horizon.
+    pace = max(np.abs(np.linalg.eigvals(jacobian[:, :states]).imag).max() / 5, 1)
     # The response over about one horizon; off the real axis, no growth rate makes it infinite.
     response = np.linalg.inv((0.8 + 0.6j) * np.eye(states) - jacobian[:, :states])
     forced, driven = np.abs(response) @ drift, np.abs(response @ jacobian[:, states:])
@@ -88,6 +90,7 @@ def _filled(kernels: Kernels, seen: Array, jacobian: Array, drift: Array, reach:
     def needed(known: Array) -> Array:
         targets = np.where(known[:states] > 0, np.maximum(decay * known[:states], drift), np.inf)[:, None]
         ratios = np.where(jacobian > 0, targets / jacobian, np.inf).min(axis=0)
+        ratios[:states] *= pace
         ratios[[members[-1] for members in kernels.alike]] = np.inf
         return np.where(ratios < 1e12 * largest, np.minimum(ratios, reach), 0)
 

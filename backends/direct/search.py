@@ -3,29 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from backends.direct.candidate import SHAKE, Candidate, Context
+from backends.direct.candidate import Candidate, Context
 from backends.direct.faults import contradiction
 from backends.direct.iterate import Iterate, Transfer
-from backends.direct.kernels import durations
 from backends.direct.meshing import Mesh, Meshing
 from backends.direct.optimiser import Optimiser
 from backends.direct.reduced import reduce
-from backends.direct.starts import from_solution, from_start
+from backends.direct.retries import NUDGE, second_tries, without_relaxing
+from backends.direct.starts import SKETCH, from_solution, from_start
 from backends.monitor import Monitor
-from backends.reductions import EXACT
 from ocp import Model, ModelError, Options, Solution, Status
 
 _SAME = 5e-3  # relative distance between the states of two starts that have found one optimum
 _RETRIED = (Status.INFEASIBLE, Status.STALLED)
-_EXACT_MESHES = 8
-_NUDGE = 1e-2
-_SKETCH = np.linspace(0, 1, 65)
 
 
 class Search:
@@ -67,12 +61,13 @@ class Search:
                 field = self._race(self._from_guess(guess), margin)
             if not field or (self._persistent and field[0].status in _RETRIED and not monitor.limit):
                 field = _ranked(field + self._race(self._from_starts(), margin))
-            for attempt in self._second_tries(field[0]) if self._persistent else ():
+            for attempt in second_tries(context, field[0]) if self._persistent else ():
                 if field[0].status not in _RETRIED or monitor.limit:
                     break
-                field = _ranked(field + self._race([attempt()], margin))
+                if (candidate := attempt()) is not None:
+                    field = _ranked(field + self._race([candidate], margin))
             if self._persistent and field[0].status is Status.SLACK_RELAXATION and not monitor.limit:
-                exact = self._race([self._without_relaxing(field[0])], margin)
+                exact = self._race([without_relaxing(context, field[0])], margin)
                 field = exact + field if exact[0].status is Status.CONVERGED else field
         if monitor.limit and field[0].status is not Status.CONVERGED:
             field[0].status, field[0].message = monitor.limit, ""
@@ -87,7 +82,7 @@ class Search:
             running = [one for one in field if one.status is None and one.hope <= ceiling]
             if not running:
                 break
-            leader = min(running, key=lambda one: one.cost - one.doubt / 10 if one.meshes else -math.inf)
+            leader = min(running, key=lambda one: (not one.meshes, one.cost - one.doubt / 10))
             leader.advance()
             field = _distinct(field, leader)
         return _ranked(field)
@@ -99,7 +94,7 @@ class Search:
         for start in model.starts:
             try:
                 if mesh is None:
-                    sketch = from_start(model, reduced, start, _SKETCH)
+                    sketch = from_start(model, reduced, start, SKETCH)
                     mesh = self._context.meshing.first(model, reduced, sketch)
                 starts.append((start.name, from_start(model, reduced, start, mesh.scheme.breaks)))
             except ModelError as error:
@@ -123,7 +118,7 @@ class Search:
             if field and context.monitor.limit:
                 break
             candidate = Candidate(
-                context, name, iterate, mesh, shake=_NUDGE * (self._persistent and name == "default")
+                context, name, iterate, mesh, shake=NUDGE * (self._persistent and name == "default")
             )
             states = candidate.advance(program, apart, reached)
             reached = [*reached, states] if candidate.meshes else reached
@@ -135,39 +130,6 @@ class Search:
         iterate = from_solution(context.model, reduced, guess)
         mesh = context.meshing.resumed(context.model, reduced, iterate)
         return [Candidate(context, "the guess", iterate, mesh, warm=bool(iterate.costates.values.any()))]
-
-    def _second_tries(self, failed: Candidate) -> Iterator[Callable[[], Candidate]]:
-        """A failure is local: to the start, to its horizon, or to a mesh too coarse to be feasible."""
-        context, model, reduced = self._context, self._context.model, self._context.transfer.reduced
-
-        def anew(name: str, stretch: float) -> Candidate:
-            start = next((one for one in model.starts if one.name == failed.name), model.starts[0])
-            sketch = from_start(model, reduced, start, _SKETCH, stretch)
-            mesh = context.meshing.first(model, reduced, sketch)
-            iterate = from_start(model, reduced, start, mesh.scheme.breaks, stretch)
-            return Candidate(context, name, iterate, mesh, shake=SHAKE if stretch == 1 else _NUDGE)
-
-        def finer() -> Candidate:
-            iterate = failed.iterate.without_costates()
-            mesh = context.meshing.first(model, reduced, iterate, finer=3)
-            return Candidate(context, f"{failed.name}, again", iterate, mesh)
-
-        if np.isfinite(failed.cost):
-            yield finer
-        if not failed.convex:
-            for stretch in (4, 16) if len(model.built(durations)) else ():
-                yield partial(anew, f"a start {stretch} times as long", stretch)
-            yield partial(anew, "a perturbed start", 1)
-
-    def _without_relaxing(self, slack: Candidate) -> Candidate:
-        """The original nonconvex constraints, linearised about the relaxed answer."""
-        context = self._context
-        transfer = Transfer(reduce(context.model, context.optimiser.chain, EXACT), context.model.values)
-        context = replace(context, transfer=transfer, most_meshes=_EXACT_MESHES)
-        mesh = context.meshing.first(context.model, transfer.reduced, slack.iterate)
-        return Candidate(
-            context, "without the relaxation", slack.iterate.without_costates(), mesh, shake=SHAKE
-        )
 
     def _solution(self, candidate: Candidate) -> Solution:
         model, monitor = self._context.model, self._context.monitor

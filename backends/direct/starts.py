@@ -13,10 +13,14 @@ from backends.direct.program import Program
 from backends.direct.reduced import Reduced
 from ocp import Controls, Model, ModelError, OptionError, Piecewise, Solution
 from ocp.evaluation import Array
+from ocp.flight import fly
+from ocp.measures import Measures
 from ocp.model import Layout
 from ocp.starts import Start
 from ocp.trajectory import chebyshev_points, times_across
 
+SKETCH = np.linspace(0, 1, 65)
+"""Breaks on which a start is laid out before its mesh is known."""
 _POSITIONS = chebyshev_points(6)
 _NUDGES = (0.0, 0.1, 1.0, 10.0)
 
@@ -64,6 +68,17 @@ def from_solution(model: Model, reduced: Reduced, guess: Solution) -> Iterate:
         _copy(trajectory.costates.across(_POSITIONS), theirs.states, multipliers, model.states)
     states, columns, costates = (Piecewise(breaks, _POSITIONS, one) for one in (x, u, multipliers))
     return _completed(model, reduced, states, Controls(columns), costates, v)
+
+
+def flown(model: Model, reduced: Reduced, start: Iterate) -> Iterate | None:
+    """With the states that its controls really produce, if they can be integrated."""
+    trajectory = start.trajectory(model)
+    states = fly(model, trajectory, Measures(model, trajectory).sizes.states)
+    if states is None:
+        return None
+    return _completed(
+        model, reduced, replace(states, breaks=start.breaks), start.controls, None, start.variables
+    )
 
 
 def perturbed(program: Program, z: Array, amount: float) -> Array:

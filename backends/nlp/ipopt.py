@@ -23,6 +23,8 @@ _STATUSES = {
     "Infeasible_Problem_Detected": Status.INFEASIBLE,
     "Diverging_Iterates": Status.UNBOUNDED,
 }
+_PROXIMITY = 0.03
+_TRIAL_ITERATIONS = 120
 _ITERATIONS = 500  # on one mesh
 _ACTIVE = 1e-4  # how near its limit a scaled row or unknown must be to be given a multiplier
 
@@ -53,9 +55,7 @@ class Ipopt:
 
         oracle.monitor, oracle.on_iteration = monitor, on_iteration
         # IPOPT has no trust region, and its first steps from a rough guess can leave for good.
-        oracle.proximity = (
-            0.0 if task.warm or program.is_convex else float(__import__("os").environ.get("PX", 0.3))
-        )
+        oracle.proximity = 0.0 if task.warm or program.is_convex else _PROXIMITY
         upper = np.where(np.arange(len(program.row_scale)) < program.equalities, 0, np.inf)
         with monitor.timing("solver"), oracle.passing_errors_on():
             result = solver(
@@ -76,6 +76,8 @@ class Ipopt:
             and program.violations(program.values(found)[1]).max() > 1e-9 * np.abs(found).max()
         ):
             status = Status.STALLED
+        if task.on_trial and solver.stats()["return_status"] == "Maximum_Iterations_Exceeded":
+            return Outcome(None, Point(found, 0 * multipliers, 0 * found))
         point = Point(found.clip(program.lower, program.upper), -multipliers, -bound_multipliers)
         return Outcome(status, point if np.isfinite(found).all() else start)
 
@@ -87,7 +89,7 @@ def _options(task: Task) -> dict[str, Any]:
     ipopt: dict[str, Any] = {
         "print_level": 0,
         "sb": "yes",
-        "max_iter": _ITERATIONS,
+        "max_iter": _TRIAL_ITERATIONS if task.on_trial else _ITERATIONS,
         "tol": task.accuracy,
         "compl_inf_tol": barrier * points**0.5,
         "constr_viol_tol": task.accuracy / 10,
