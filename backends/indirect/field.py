@@ -138,7 +138,8 @@ class Field:
         roots = self.stages(extremal).roots.copy()
         for index, root in enumerate(self.conditions.roots):
             if not np.isnan(root.lowest):
-                roots[..., index].flat = np.unwrap(roots[..., index].ravel(), period=root.period)
+                angles = roots[..., index]
+                angles[:] = np.unwrap(angles.ravel(), period=root.period).reshape(angles.shape)
         return replace(extremal, roots=roots)
 
 

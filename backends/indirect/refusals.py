@@ -44,7 +44,7 @@ def violated_constraint(solution: Solution) -> str | None:
         return None
     interval, row = np.unravel_index(violations.argmax(), violations.shape)
     samples, residuals = _residuals(solution.model, solution)
-    broken = (residuals[:, [one.name == names[row] for one in rows]] > 0).any(axis=1)
+    broken = residuals[:, [one.name == names[row] for one in rows]].max(axis=1) > 0
     for first, stop in _longest_first(runs(broken), np.append(samples, samples[-1])):
         return _active(solution, names[row], samples[first], samples[stop - 1])
     return _active(solution, names[row], times[interval, row], times[interval, row])

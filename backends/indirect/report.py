@@ -60,7 +60,7 @@ def as_solution(attempt: Attempt) -> Solution:
 
 
 def _without_noise(field: Field, extremal: Extremal) -> Extremal:
-    """If the states are all round-off, make them zero: verification would take them for the problem's size."""
+    """States that are all round-off become zero, or verification would take that for their size."""
     noise = np.abs(extremal.z).max(axis=(0, 1)) < _NOISE * field.scale
     return (
         replace(extremal, z=np.where(noise, 0, extremal.z))

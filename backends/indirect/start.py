@@ -159,7 +159,8 @@ class Reading:
         )
         durations = np.diff(self.edges).reshape(times.shape) * self._horizon
         on = np.nan_to_num(self.levels) > 0.5
-        turning = (on & ~(np.roll(on, 1, axis=0) & np.roll(on, -1, axis=0)))[:, conditions.bangs].any(axis=1)
+        ending = on & ~(np.roll(on, 1, axis=0) & np.roll(on, -1, axis=0))
+        turning = np.count_nonzero(ending[:, conditions.bangs], axis=1) > 0
         turning[[0, -1]] = False
         free = turning if conditions.bangs.any() else ~on.any(axis=1)
         along = np.einsum("ksfu,ksu->ksf", by_u, u) * (durations * free.reshape(times.shape))[..., None]
