@@ -141,13 +141,12 @@ def _objective(model: Model) -> Evaluator:
 def _relative(rows: list[Constraint], unknowns: ca.SX) -> tuple[ca.SX, list[ca.SX]]:
     """Symbols for the unknowns' sizes; the residuals, how far the sizes could move them, and their ratio."""
     sizes = ca.SX.sym("size", unknowns.numel())
-    signed = guard_norms(stack(row.residual for row in rows))
-    reaches = ca.fabs(ca.jacobian(signed, unknowns)) @ sizes
+    signed = stack(row.residual for row in rows)
+    reaches = ca.fabs(ca.jacobian(guard_norms(signed), unknowns)) @ sizes
     sides = zip(rows, entries(ca.fabs(signed)), entries(signed), strict=True)
     residuals = stack(either if row.equality else above for row, either, above in sides)
     # A bound that a parameter makes infinite gives -inf, which must not turn into NaN.
-    # And a guarded norm of zero is not quite zero, though its reach is.
-    return sizes, [residuals, reaches, ca.if_else(residuals <= 1e-25, 0, residuals / (reaches + residuals))]
+    return sizes, [residuals, reaches, ca.if_else(residuals <= 0, 0, residuals / (reaches + residuals))]
 
 
 def _boundary_violations(model: Model) -> tuple[list[str], Evaluator]:

@@ -150,3 +150,13 @@ def test_a_violently_unstable_system_is_flown_in_legs_and_says_so():
     assert right.legs > 100 / np.log(30)
     assert not wrong.ok
     assert wrong.terminal_error == pytest.approx(1e4 * right.terminal_error, rel=0.05)
+
+
+@pytest.mark.parametrize(("thrust", "ok"), [(0, True), (0.01, False)])
+def test_a_norm_that_must_be_zero_may_be_exactly_zero(thrust, ok):
+    p = ocp.Problem(final_time=1)
+    x, u = p.state("x", initial=0), p.control("u", 2)
+    p.dynamics(x, 1)
+    p.subject_to(ca.norm_2(u) <= 0, "engine off")
+    p.minimize(p.final(x))
+    assert closed_form(p, [lambda t: t], [lambda t: thrust, lambda t: 0]).verify().ok == ok
