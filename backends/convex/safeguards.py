@@ -148,12 +148,19 @@ class Weights:
     def learn(self, trial: Trial, length: float) -> None:
         if self.price is not None and trial.program.rows.measure @ trial.virtual < trial.step.noise:
             self.price = None
-        if abs(trial.of_rest) > 1e-3 * self.curvature * trial.gain and np.isfinite(trial.bend):
+        if abs(trial.of_rest) > 1e-4 * trial.gain and np.isfinite(trial.bend):
             # A secant: the weight that would have matched the curvature along this step.
             matching = self.curvature * (trial.bend - trial.of_controls) / trial.of_rest
-            self.curvature = float(np.sqrt(self.curvature * np.clip(matching, 0.03, 1)))
-        if length == 1:
-            self.trust = max(self.trust / 4, _TRUST[0])
+            self.curvature = float(np.sqrt(self.curvature * np.clip(matching, 0.01, 1)))
+        if length == 1 and trial.bend > 1.5 * trial.gain and self.curvature > 0.5:
+            # The model has all the curvature that it can have, and still too little.
+            self.trust += min(
+                self.trust * (trial.bend - trial.gain) / max(trial.of_trust, 1e-300), 1 + self.trust
+            )
+        elif length == 1:
+            self.trust = max(
+                self.trust / (16 if trial.bend < trial.gain / 4 and self.price is None else 4), _TRUST[0]
+            )
         elif length > 0:
             # Enough that the trust term alone would have kept the step this short.
             needed = self.trust * trial.gain * (1 / length - 1) / max(trial.of_trust, 1e-300)

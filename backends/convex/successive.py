@@ -29,7 +29,6 @@ _TRIAL_ITERATIONS = 20
 _PATIENCE = 8  # iterations that must, together, gain something
 _FINISHING_TRUST = 0.1
 _RUNAWAY = 1e12
-_SAME = 1e-2  # scaled distance from where another start ended
 
 
 @dataclass(frozen=True)
@@ -139,7 +138,10 @@ class _Run:
         h, weights = self.curvature.matrix(hessian), self.weights
         # The paper's test is on the step, which a loose solve would fill with noise.
         loosest = _LOOSEST if self.settings.safeguarded else 0.0
-        tolerance = self.tolerance = max(min(1e-2 * self.progress, loosest), 1e-2 * self.task.accuracy)
+        self.tolerance = max(min(1e-2 * self.progress, loosest), 1e-2 * self.task.accuracy)
+        # A residual costs its multiplier.
+        dearness = np.abs(self.point.multipliers).max() / 10 if weights.price is None else 1
+        tolerance = max(self.tolerance / max(dearness, 1), min(self.tolerance, 1e-10))
         if weights.price is None:
             step = self.subproblem.solve(z, at, h, None, tolerance)
             if (
@@ -181,13 +183,14 @@ class _Run:
         if np.abs(trial.z).max() > _RUNAWAY:
             return Status.UNBOUNDED if trial.cost < -1e-6 * _RUNAWAY else Status.STALLED
         gain = max(trial.gain * max(1, 10 * weights.trust), abs(trial.bend))
-        self.progress = max(gain, trial.infeasibility / (100 if task.rough else 10))
+        self.progress = max(gain, trial.infeasibility / (100 if task.rough else 30))
         if self._held(self.count):
             return None
         if max(self.progress, 10 * self.tolerance) <= task.accuracy and (task.warm or self.count > 1):
             return Status.CONVERGED
-        states = trial.full[self.program.layout.x]
-        if any(np.abs(states - rival).max() < _SAME for rival in task.rivals):
+        if weights.price is None and any(
+            one.is_near(trial.full[self.program.layout.x], trial.cost) for one in task.rivals
+        ):
             return Status.CONVERGED
         if weights.price is not None:
             self.levels.clear()

@@ -11,7 +11,7 @@ import numpy as np
 from backends.direct.faults import blame
 from backends.direct.iterate import Iterate, Transfer
 from backends.direct.meshing import Answer, Mesh, Meshing
-from backends.direct.optimiser import Optimiser, Outcome, Task
+from backends.direct.optimiser import Basin, Optimiser, Outcome, Task
 from backends.direct.program import Program
 from backends.direct.refinement import subdivided
 from backends.direct.starts import perturbed
@@ -55,6 +55,8 @@ class Candidate:
     timed: bool = False
     """Whether to hold the free durations at first, since shrinking them is a cheap way to seem feasible."""
     convex: bool = False
+    repeats: bool = False
+    """Whether it has come to where another start ended."""
     status: Status | None = None
     """None while there is more to do."""
     message: str = ""
@@ -80,9 +82,9 @@ class Candidate:
         return self.cost - self.doubt if np.isfinite(self.doubt) else -math.inf
 
     def advance(
-        self, program: Program | None = None, apart: Array | None = None, rivals: list[Array] | None = None
-    ) -> Array:
-        """Solve on the current mesh and choose the next. Returns the scaled states."""
+        self, program: Program | None = None, apart: Array | None = None, rivals: list[Basin] | None = None
+    ) -> Basin:
+        """Solve on the current mesh and choose the next."""
         context, mesh, transfer = self.context, self.mesh, self.context.transfer
         context.monitor.stage = f"{self.name}, mesh {len(self.meshes) + 1}"
         with context.monitor.timing("assembly"):
@@ -107,7 +109,10 @@ class Candidate:
         task = Task(program, start, accuracy, self.warm, accuracy > tight, *hints)
         outcome = context.optimiser.optimise(task, context.monitor)
         with context.monitor.timing("refinement"):
-            if self.timed and outcome.status is Status.CONVERGED:
+            basin = Basin(outcome.point.z[program.layout.x], program.values(outcome.point.z)[0])
+            if outcome.status is Status.CONVERGED and any(one.is_near(*basin) for one in rivals or ()):
+                self.repeats = True
+            elif self.timed and outcome.status is Status.CONVERGED:
                 self.iterate, self.timed = transfer.iterate(program, outcome.point).without_costates(), False
             elif outcome.status is Status.CONVERGED:
                 self._take(program, outcome)
@@ -116,7 +121,7 @@ class Candidate:
                 self._set_aside(program, outcome)
             else:
                 self._fail(program, outcome)
-        return outcome.point.z[program.layout.x]
+        return basin
 
     def _take(self, program: Program, outcome: Outcome) -> None:
         transfer, z = self.context.transfer, outcome.point.z

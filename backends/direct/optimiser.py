@@ -5,11 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from backends.direct.program import Program
 from backends.monitor import Monitor
 from backends.reductions import Chain
 from ocp import Status
 from ocp.evaluation import Array
+
+_SAME = 0.05
 
 
 class Point(NamedTuple):
@@ -18,6 +22,20 @@ class Point(NamedTuple):
     z: Array
     multipliers: Array
     bound_multipliers: Array
+
+
+class Basin(NamedTuple):
+    """Where a start has ended, scaled."""
+
+    states: Array
+    cost: float
+
+    def is_near(self, states: Array, cost: float) -> bool:
+        """Whether another start is on its way to the same place, so that it need not go on."""
+        reach = _SAME * np.maximum(np.abs(self.states).max(axis=0), 0.3)
+        distances = np.abs(states - self.states) / reach
+        close = distances.max() < 3 and distances.mean(axis=0).max() < 1
+        return bool(close and -1e-4 < cost - self.cost < 1e-2 * max(abs(self.cost), 1e-2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +50,7 @@ class Task:
     """Whether the answer is only to choose the next mesh by."""
     apart: Array
     """How far each final state differs among the starts, scaled. Holding them a while keeps starts apart."""
-    rivals: list[Array] = field(default_factory=list)
-    """Scaled states at which other starts ended on this mesh; coming close to one makes going on needless."""
+    rivals: list[Basin] = field(default_factory=list)
     memory: Any = None
     """What the optimiser learnt on the last mesh."""
     on_trial: bool = False

@@ -80,11 +80,13 @@ def _filled(kernels: Kernels, seen: Array, jacobian: Array, drift: Array, reach:
     """What is zero throughout is sized by what it must move; failing that by its kin, bounds or causes."""
     states, largest = len(drift), seen.max() or 1.0
     decay = np.maximum(-jacobian.diagonal(), 1)
+    frequency = np.abs(np.linalg.eigvals(jacobian[:, :states]).imag).max()
     # In an oscillation a state moves another within a fraction of a period, not of the horizon.
-    pace = max(np.abs(np.linalg.eigvals(jacobian[:, :states]).imag).max() / 5, 1)
-    # The response over about one horizon; off the real axis, no growth rate makes it infinite.
-    response = np.linalg.inv((0.8 + 0.6j) * np.eye(states) - jacobian[:, :states])
-    forced, driven = np.abs(response) @ drift, np.abs(response @ jacobian[:, states:])
+    pace = max(frequency / 5, 1)
+    # The response over about one horizon, steady and resonant; off the real axis, no growth rate is a pole.
+    poles = np.array([0.8 + 0.6j, 3 + 1j * max(frequency, 1)])
+    response = np.linalg.inv(poles[:, None, None] * np.eye(states) - jacobian[:, :states])
+    forced, driven = np.abs(response[0]) @ drift, np.abs(response @ jacobian[:, states:]).max(axis=0)
     jacobian = np.abs(jacobian) * (1 - np.eye(*jacobian.shape))
 
     def needed(known: Array) -> Array:

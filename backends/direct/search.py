@@ -11,14 +11,14 @@ from backends.direct.candidate import Candidate, Context
 from backends.direct.faults import contradiction
 from backends.direct.iterate import Iterate, Transfer
 from backends.direct.meshing import Mesh, Meshing
-from backends.direct.optimiser import Optimiser
+from backends.direct.optimiser import Basin, Optimiser
 from backends.direct.reduced import reduce
 from backends.direct.retries import NUDGE, second_tries, without_relaxing
 from backends.direct.starts import SKETCH, from_solution, from_start
 from backends.monitor import Monitor
 from ocp import Model, ModelError, Options, Solution, Status
 
-_SAME = 5e-3  # relative distance between the states of two starts that have found one optimum
+_SAME = 2e-2  # relative distance between the states of two starts that have found one optimum
 _RETRIED = (Status.INFEASIBLE, Status.STALLED)
 
 
@@ -113,16 +113,16 @@ class Search:
             finals = np.array([(one / program.scale)[program.layout.x[-1]] for one in unknowns])
         apart = np.ptp(finals, axis=0) if len(starts) > 1 else None
         field: list[Candidate] = []
-        reached = []
+        reached: list[Basin] = []
         for name, iterate in starts:
             if field and context.monitor.limit:
                 break
             candidate = Candidate(
                 context, name, iterate, mesh, shake=NUDGE * (self._persistent and name == "default")
             )
-            states = candidate.advance(program, apart, reached)
-            reached = [*reached, states] if candidate.meshes else reached
-            field = _distinct([*field, candidate], candidate)
+            basin = candidate.advance(program, apart, reached)
+            reached = [*reached, basin] if candidate.meshes else reached
+            field += [] if candidate.repeats else [candidate]
         return field
 
     def _from_guess(self, guess: Solution) -> list[Candidate]:
@@ -167,7 +167,7 @@ def _distinct(field: list[Candidate], moved: Candidate) -> list[Candidate]:
         return field
     times = np.linspace(0, 1, 33)
     states = moved.iterate.states(times)
-    reach = _SAME * np.maximum(np.abs(states).max(axis=0), 4 * moved.sizes[: states.shape[1]])
+    reach = _SAME * np.maximum(np.abs(states).max(axis=0), moved.sizes[: states.shape[1]])
     for other in field:
         ahead = (
             other is not moved
