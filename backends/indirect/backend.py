@@ -50,6 +50,11 @@ class _Shot(NamedTuple):
     def is_extremal(self) -> bool:
         return self.end.status in _SOLVED and self.violation is None
 
+    @property
+    def is_refused(self) -> bool:
+        """Whether it failed for a reason that a finer start is unlikely to remove."""
+        return self.start.success and bool(self.violation or self.attempt.chatter)
+
 
 def _shoot(model: Model, start: Solution, monitor: Monitor, label: str) -> _Shot:
     monitor.stage = f"shooting from {label}"
@@ -95,6 +100,8 @@ def _from_direct(model: Model, guess: Solution | None, monitor: Monitor) -> Solu
         unsettled = [shot for shot in shots if best is None or _may_beat(shot, best, slack)]
         if not unsettled:
             return best or starts[0]
+        if tolerance < _ROUNDS[0][0] and best is None and all(shot.is_refused for shot in unsettled):
+            break
         guesses = [shot.start if shot.start.success else guess for shot in unsettled]
 
     shot = unsettled[0]

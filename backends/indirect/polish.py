@@ -22,7 +22,8 @@ _ACCEPTED = 1e-9  # where round-off keeps it from falling further
 _ERROR_PER_TOLERANCE = 1e-2  # inside segments; at their ends the error is about its square
 _ROUGH = 1e-4  # the integration error allowed while the residual is large
 _FAR = 1e-3  # a residual or a step above this is outside the reach of quadratic convergence
-_ITERATIONS = 120  # a nearly flat valley of optima takes some 50
+_ITERATIONS = 100  # a nearly flat valley of optima takes some 50
+_ITERATIONS_PER_SWITCH = 5
 _PATIENCE = 20  # iterations in a row that may stay far from any extremal
 _RADII = (1e-2, 0.3)
 _RESCALINGS = 3  # costates that belong at zero would shrink for ever
@@ -30,7 +31,7 @@ _CUTS = 8
 _REUSED = 3e-2  # the longest step after which the matrix is worth trying again
 _CONTRACTION = 0.1
 _NEEDLE = 1e-9
-_SPARE_SWITCHES = 12  # that a control may gain beyond twice its first count
+_SPARE_SWITCHES = 8  # that a control may gain beyond twice its first count
 _REPEATS = 2
 
 
@@ -53,11 +54,11 @@ def polish(field: Field, extremal: Extremal, monitor: Monitor) -> Attempt:
     """Converged only if the equations hold, the error is within tolerance and every sign is right."""
     options = monitor.options
     tolerance = _ERROR_PER_TOLERANCE * min(options.tolerance, _ROUGH)
-    budget = _ArcBudget(field, extremal.schedule)
+    budget = _ArcBudget(field, extremal)
     current, radius = Residual(field, field.unwrapped(extremal)), _RADII[1]
     residuals: list[float] = []
     rescalings = 0
-    while len(residuals) < _ITERATIONS and monitor.limit is None and not _is_lost(current, residuals):
+    while monitor.limit is None and not _is_lost(current, residuals):
         if rescalings < _RESCALINGS and (rescaled := field.rescaled(current.extremal)) is not None:
             field, current, rescalings = rescaled, Residual(rescaled, current.extremal), rescalings + 1
         survey = Survey(current)
@@ -87,7 +88,8 @@ def _is_solved(current: Residual, before: list[float]) -> bool:
 
 def _is_lost(current: Residual, before: list[float]) -> bool:
     wandering = len(before) >= _PATIENCE and min(before[-_PATIENCE:]) > _FAR
-    return wandering or current.largest == np.inf
+    tired = len(before) >= _ITERATIONS + _ITERATIONS_PER_SWITCH * len(current.extremal.switching)
+    return wandering or tired or current.largest == np.inf
 
 
 def _advanced(current: Residual, radius: float) -> _Move | None:
@@ -155,8 +157,10 @@ def _refined(survey: Survey, tolerance: float) -> Array | None:
 class _ArcBudget:
     """On a singular arc, new arcs either multiply or close again, to be asked for at the same place."""
 
-    def __init__(self, field: Field, schedule: Schedule) -> None:
-        self._most = np.array([2 * len(times) + _SPARE_SWITCHES for times in schedule.times])
+    def __init__(self, field: Field, extremal: Extremal) -> None:
+        # A long grid means many swings of the dynamics, each of which may want an arc of its own.
+        spare = _SPARE_SWITCHES + len(extremal.grid) // 2
+        self._most = [2 * len(times) + spare for times in extremal.schedule.times]
         self._bangs = field.conditions.bangs
         self._asked: Counter[tuple[int, str]] = Counter()
 

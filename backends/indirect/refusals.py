@@ -19,6 +19,7 @@ from ocp.timeline import moment
 
 _VIOLATED = 1e-7
 _ACTIVE = 1e-4  # of the distance that the trajectory gets from the constraint
+_NEAR = 1e-2  # a mesh ripples along a constraint by less
 _INSIDE = 0.02  # of a control's range
 _SINGULAR_INTERVALS = 4  # a mesh smears a switch over fewer
 _ELSEWHERE = "Use the convex or nlp backend."
@@ -78,8 +79,12 @@ def _active_spans(model: Model, direct: Solution) -> Iterator[_Span]:
     """Where the answer rests on a constraint that the control law ignores; each one's longest span first."""
     times, residuals = _residuals(model, direct)
     for row, residual in zip(model.built(Conditions).law.unenforced, residuals.T, strict=True):
-        active = np.isfinite(residual) & (residual >= _ACTIVE * residual.min())
-        for first, stop in _longest_first(runs(active), np.append(times, times[-1])):
+        active, near = (
+            np.isfinite(residual) & (residual >= one * residual.min()) for one in (_ACTIVE, _NEAR)
+        )
+        contacts = [begin + np.flatnonzero(active[begin:end]) for begin, end in runs(near)]
+        spans = [(int(one[0]), int(one[-1]) + 1) for one in contacts if len(one)]
+        for first, stop in _longest_first(spans, np.append(times, times[-1])):
             # A trajectory may leave from the boundary, or arrive at it, without being held by it.
             if (first and stop < len(times)) or times[stop - 1] - times[first] > times[-1] / 10:
                 yield _Span(row.name, times[first], times[stop - 1])
