@@ -65,8 +65,8 @@ def _agreement(study: Study) -> Finding:
     trials = study.by(DEFAULT)
     agreeing = [one for one in trials if one.settled and abs(study.excess(one)) <= AGREEMENT]
     evidence = (
-        f"The default method agrees with shooting at {len(agreeing)} of {len(trials)} settings; there the "
-        f"propellant differs by at most {_largest(map(study.excess, agreeing))}."
+        f"The default method agrees with shooting at {len(agreeing)} of {len(trials)} settings, to within "
+        f"{_largest(map(study.excess, agreeing))} in propellant."
     )
     if others := [one for one in trials if one not in agreeing]:
         evidence += f" It fails or differs at {_places(others)}."
@@ -107,7 +107,7 @@ def _revolutions(study: Study) -> Finding:
         sentences.append(f"{unsolved} more runs found no answer.")
     unbeaten = all(ratio(run) >= 1 - margin for run in solved)
     return (
-        "No extra revolution (k_rev = 0) is always best.",
+        "It is always best to meet with no extra revolution (k_rev = 0).",
         _verdict(unbeaten and not unsolved, unbeaten),
         " ".join(sentences),
     )
@@ -117,11 +117,11 @@ def _refinement(study: Study) -> Finding:
     shares, parts = [], []
     for tolerance in study.plan.refinement_tolerances:
         runs = [one for one in study.refinements if one.tolerance == tolerance]
-        at_burns = np.concatenate([study.at_burns(one, one.added) for one in runs])
+        at_burns = np.concatenate([one.at_burns(one.added) for one in runs])
         if at_burns.size:
             shares.append(at_burns.mean())
             parts.append(f"{shares[-1]:.0%} of {at_burns.size} at a tolerance of {_brief(tolerance)}")
-    evenly = np.mean([study.at_burns(one, one.first_mesh[1:] - 1e-9) for one in study.refinements])
+    evenly = np.mean([one.at_burns(one.first_mesh[1:] - 1e-9) for one in study.refinements])
     return (
         "Refinement adds nodes mostly on the burn arcs.",
         _verdict(bool(shares) and min(shares) > 0.5, max(shares, default=0) > 0.5),

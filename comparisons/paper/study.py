@@ -10,19 +10,17 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from comparisons.paper import trials
 from comparisons.paper.families import SHOWN_AT, Families, trace
 from comparisons.paper.readings import CASES, Track
 from comparisons.paper.transfer import Transfer, transfer
 from comparisons.paper.trials import DEFAULT, METHODS, Refinement, Revolutions, Trial
 from comparisons.workers import WorkerError, Workers, casadi_lock
-from ocp.evaluation import Array
 
 ITERATES_AT = SHOWN_AT["A"]
 _ITERATES = 5
+# One of each family. At 11.5, inclined, the paper's method does not settle, and so never refines.
+_REFINED_AT = (10.5, 12.0)
 AGREEMENT = 2e-5
 """In propellant, between two methods."""
 
@@ -35,8 +33,8 @@ class Plan:
     """By each convex method. The two extra ones lie on either side of the crossing."""
     line_step: float = 0.1
     """Between the extremals of a family."""
-    revolutions_at: tuple[float, ...] = (8.0, 11.0, 14.0, 17.0)
-    """Those of `durations` at which other numbers of revolutions are tried."""
+    revolutions_at: tuple[float, ...] = (9.0, 11.5, 14.0, 17.0)
+    """The durations at which other numbers of revolutions are tried."""
     refinement_tolerances: tuple[float, ...] = (1e-4, 1e-5, 1e-6)
 
     @property
@@ -72,17 +70,6 @@ class Study:
 
     def in_best_family(self, trial: Trial) -> bool:
         return trial.answer.is_like(self.families[trial.inclination].best(trial.answer.tf))
-
-    def tracks_of(self, refinement: Refinement) -> list[Track]:
-        (family,) = (name for name, tf in SHOWN_AT.items() if tf == refinement.tf)
-        return self.families[refinement.inclination].shown[family]
-
-    def at_burns(self, refinement: Refinement, times: Array) -> NDArray[np.bool_]:
-        """Whether either spacecraft burns within the intervals of the first mesh that hold these times."""
-        first = refinement.first_mesh
-        interval = np.searchsorted(first[1:-1], times)[:, None]
-        starts, ends = np.array([burn for track in self.tracks_of(refinement) for burn in track.burns]).T
-        return ((starts < first[interval + 1]) & (first[interval] < ends)).any(axis=1)
 
 
 def reproduce(
@@ -124,7 +111,7 @@ def _tasks(plan: Plan) -> Iterator[partial[Any]]:
     yield partial(transfer)
     for turns in product(CASES, plan.revolutions_at, (-1, 1)):
         yield partial(trials.with_revolutions, *turns)
-    for mesh in product(CASES, SHOWN_AT.values(), plan.refinement_tolerances):
+    for mesh in product(CASES, _REFINED_AT, plan.refinement_tolerances):
         yield partial(trials.refinement, *mesh)
     yield partial(trials.first_iterates, ITERATES_AT, _ITERATES)
     for run in product(reversed(METHODS), CASES, sorted(plan.durations)):

@@ -104,6 +104,6 @@ def _revolutions(study: Study) -> Rows:
 def _meshes(study: Study) -> Rows:
     for one in study.refinements:
         setting = {name: getattr(one, name) for name in ("inclination", "tf", "tolerance", "status")}
-        flags = np.isin(one.mesh, one.added), study.at_burns(one, one.mesh)
+        flags = np.isin(one.mesh, one.added), one.at_burns(one.mesh)
         for t, added, at_burn in zip(one.mesh, *flags, strict=True):
             yield setting | {"t": t, "added": added, "at_a_burn": at_burn}

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 import ocp
 from comparisons.paper.readings import Answer, Track, tracks
 from ocp.evaluation import Array
 from ocp.spaceflight import rendezvous
+from ocp.spaceflight.burns import burns
 
 NO_FILTER, FILTER, COASTING, DEFAULT = "no filter", "paper's filter", "default, coasting only", "default"
 PAPER_NODES = 101
@@ -68,6 +69,8 @@ class Refinement(NamedTuple):
     tolerance: float
     status: str
     mesh: Array
+    burns: list[tuple[float, float]]
+    """Of either spacecraft."""
 
     @property
     def first_mesh(self) -> Array:
@@ -76,6 +79,12 @@ class Refinement(NamedTuple):
     @property
     def added(self) -> Array:
         return self.mesh[~np.isclose(self.mesh[:, None], self.first_mesh, rtol=0, atol=1e-9).any(axis=1)]
+
+    def at_burns(self, times: Array) -> NDArray[np.bool_]:
+        """Whether there is a burn within the intervals of the first mesh that hold these times."""
+        first, (starts, ends) = self.first_mesh, np.reshape(self.burns, (-1, 2)).T
+        interval = np.searchsorted(first[1:-1], times)[:, None]
+        return ((starts < first[interval + 1]) & (first[interval] < ends)).any(axis=1)
 
 
 def trial(method: str, inclination: float, tf: float) -> Trial:
@@ -107,11 +116,9 @@ def with_revolutions(inclination: float, tf: float, revolutions: int) -> Revolut
 
 
 def refinement(inclination: float, tf: float, tolerance: float) -> Refinement:
-    solve = partial(ocp.solve, rendezvous(tf, inclination), check=False, method="paper", tolerance=tolerance)
-    solution = solve()
-    if not solution.details["meshes"]:  # the paper goes on from its last iterate, settled or not
-        solution = solve(guess=solution)
-    return Refinement(inclination, tf, tolerance, str(solution.status), solution.breaks)
+    solution = ocp.solve(rendezvous(tf, inclination), check=False, method="paper", tolerance=tolerance)
+    arcs = [(burn.start, burn.end) for burn in burns(solution)]
+    return Refinement(inclination, tf, tolerance, str(solution.status), solution.breaks, arcs)
 
 
 def first_iterates(tf: float, count: int) -> list[list[Track]]:

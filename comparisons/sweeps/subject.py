@@ -108,7 +108,7 @@ class _Parameters:
 
 
 def identity(model: Model) -> str:
-    """A digest of the equations, parameter values and starts, which CasADi's own file format does not affect."""
+    """A digest of the equations, parameter values and starts, whatever CasADi's own file format."""
     structure = dict(model.built(encode_model))
     function = ca.Function.deserialize(structure.pop("function"))
     instructions = [

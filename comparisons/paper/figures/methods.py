@@ -58,11 +58,10 @@ def refinement(study: Study) -> Figure:
     meshes = [one for one in study.refinements if one.tolerance == tolerance]
     panels = figure.subplots(2, 2, sharey=True, sharex="col")
     for axes, letter, one in zip(panels.flat, "abcd", meshes, strict=True):
-        for track in study.tracks_of(one):
-            for burn in track.burns:
-                axes.axvspan(*burn, color=_BAND, linewidth=0, zorder=0)
+        for burn in one.burns:
+            axes.axvspan(*burn, color=_BAND, linewidth=0, zorder=0)
         axes.stairs(1 / np.diff(one.mesh), one.mesh, baseline=None, color="black", linewidth=0.8)
-        title = f"({letter}) {CASES[int(one.inclination)]}, $t_f = {one.tf}$: {len(one.mesh)} nodes"
+        title = f"({letter}) {CASES[int(one.inclination)]}, $t_f = {one.tf:g}$: {len(one.mesh)} nodes"
         title += "" if one.status == Status.CONVERGED else ", unfinished"
         axes.set(title=title, yscale="log", xlim=(0, one.tf))
     for axes in panels[-1]:
