@@ -6,6 +6,7 @@ import base64
 import io
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from html import escape
 from importlib.resources import files
 from string import Template
@@ -15,7 +16,9 @@ from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
+from ocp.flight import fly
 from ocp.histories import fine_times
+from ocp.measures import Measures
 from ocp.plotting import colour, legend, tidy
 from ocp.solution import Solution
 from ocp.spaceflight.exports.text import utc
@@ -91,8 +94,26 @@ def _verification(solution: Solution, scenario: Scenario) -> str:
         "Terminal error (relative)": f"{flight.terminal_error:.1e}",
         "Path violation (relative)": f"{flight.path_violation:.1e}",
     }
+    if solution.success and flight.legs == 1:
+        facts["Largest miss at the end"] = "{:.2g} m, {:.2g} m/s".format(*_misses(solution, scenario))
     method = "<p>The thrust was flown again by an integrator that had no part in the solve.</p>"
     return method + _facts(facts)
+
+
+def _misses(solution: Solution, scenario: Scenario) -> list[float]:
+    """How far any spacecraft, as flown, ends from its plan: in m, then in m/s."""
+    model, trajectory = solution.model, solution.trajectory
+    states = fly(model, trajectory, Measures(model, trajectory).sizes.states)
+    assert states is not None
+    flown, end = replace(solution, trajectory=replace(trajectory, states=states)), solution.final_time
+    names = [
+        [f"{key}_{index + 1}" for index in range(len(scenario.names))] for key in ("position", "velocity")
+    ]
+    return [
+        1000
+        * max(float(np.linalg.norm(flown.sample(name, end) - solution.sample(name, end))) for name in kind)
+        for kind in names
+    ]
 
 
 def _altitudes(solution: Solution, scenario: Scenario) -> Figure:

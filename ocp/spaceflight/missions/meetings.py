@@ -22,13 +22,7 @@ _MEETING_OFFSETS = (0.0, -1.0, 1.0)  # radians; they lead to different families 
 
 def meetings(scenario: Scenario, frame: Frame, within: float = 1.3) -> Iterator[tuple[Estimate, Phasing]]:
     """The most promising first, of the counts of turns whose estimate is `within` this factor of the best."""
-    departures = Equinoctial(*np.transpose([frame.equinoctial(one) for one in scenario.departures]))
-    estimates = [
-        Estimate(scenario, frame, departures, frame.equinoctial(orbit), scenario.duration / frame.time)
-        for orbit in final_orbits(scenario, frame, departures)
-    ]
-    if scenario.objective == "time":
-        estimates = [hurried for one in estimates for hurried in _hurried(one)]
+    estimates = _estimates(scenario, frame)
     rivals = [_rivals(estimate, within) for estimate in estimates]
     offsets = _MEETING_OFFSETS if _meeting(estimates[0]) is None else (0.0,)
     for offset, rank in itertools.product(offsets, range(_MOST_RIVALS)):
@@ -39,6 +33,14 @@ def meetings(scenario: Scenario, frame: Frame, within: float = 1.3) -> Iterator[
                 shifted = estimate.phasing(phasings[rank].longitudes + shift)
                 if shifted.cost <= _HOPELESS * phasings[0].cost or not offset:
                     yield estimate, shifted
+
+
+def _estimates(scenario: Scenario, frame: Frame) -> list[Estimate]:
+    departures = Equinoctial(*np.transpose([frame.equinoctial(one) for one in scenario.departures]))
+    return [
+        Estimate(scenario, frame, departures, frame.equinoctial(orbit), scenario.duration / frame.time)
+        for orbit in final_orbits(scenario, frame, departures)
+    ]
 
 
 def _rivals(estimate: Estimate, within: float) -> list[Phasing]:
@@ -54,14 +56,15 @@ def _meeting(estimate: Estimate) -> float | None:
     return None if estimate.frame.goal.true_anomaly is None else float(estimate.orbit.mean_longitude)
 
 
-def _hurried(estimate: Estimate) -> list[Estimate]:
-    """At the shortest time that seems enough, and at a longer one."""
-    active, longest = estimate.acceleration > 0, estimate.tf
-    for tf in np.geomspace(min(longest, 0.1 / estimate.motions[1]), longest, 60):
-        estimate = replace(estimate, tf=tf)
-        if (_rivals(estimate, 1)[0].delta_v <= estimate.reach)[active].all():
+def shortest_time(scenario: Scenario, frame: Frame) -> float:
+    """Roughly, in seconds; at most the duration."""
+    estimate = _estimates(scenario, frame)[0]
+    active = estimate.acceleration > 0
+    for tf in np.geomspace(min(estimate.tf, 0.1 / estimate.motions[1]), estimate.tf, 40):
+        hurried = replace(estimate, tf=tf)
+        if (_rivals(hurried, 1)[0].delta_v <= hurried.reach)[active].all():
             break
-    return [replace(estimate, tf=tf) for tf in sorted({estimate.tf, min(1.5 * estimate.tf, longest)})]
+    return min(float(tf * frame.time), scenario.duration)
 
 
 def thrust_needed(scenario: Scenario) -> float:

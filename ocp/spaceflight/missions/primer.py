@@ -79,7 +79,7 @@ class Balance(NamedTuple):
         return float(self.prices @ (gains - owed) + (self.move(multipliers) ** 2).sum() / (2 * self.mobility))
 
     def _slopes(self, multipliers: Array) -> tuple[Array, Array]:
-        """By how much each spacecraft overshoots, which is the dual's gradient over the prices; its Hessian."""
+        """Each spacecraft's overshoot, which is the dual's gradient over its price; and the Hessian."""
         directions, lengths, levels = self._throttle(multipliers)
         along, used = np.einsum("cnij,cnj->cni", self.effects, directions), self.limits * levels
         made = np.einsum("cn,cni->ci", used, along) + self.slackness * multipliers

@@ -15,16 +15,18 @@ from ocp.spaceflight.equinoctial import Equinoctial, size_of
 from ocp.spaceflight.missions.fleet import Fleet
 from ocp.spaceflight.missions.frame import Frame
 from ocp.spaceflight.missions.impulses import Track
-from ocp.spaceflight.missions.meetings import meetings
+from ocp.spaceflight.missions.meetings import meetings, shortest_time
 from ocp.spaceflight.missions.phasing import Estimate, Phasing
 from ocp.spaceflight.missions.sketch import Sketch, Sketcher
 from ocp.spaceflight.scenarios.schema import Scenario
 
 _MOST_TRACKS = 16  # sketched, over all spacecraft
 _MOST_STARTS = 4
-_HEATS = ((9, 0.04), (15, 0.004))  # rounds of sketching, and how far behind the best a sketch may then be
+_HEATS = ((9, 0.04), (15, 0.002))  # rounds of sketching, and how far behind the best a sketch may then be
 _ALIKE = 3e-4  # closer costs than this are mirror images, or one optimum found twice
+_LONGER = 1.4
 _ROWS_PER_RADIAN = 10
+_MOST_ROWS = 50_000
 
 
 class _Plan(NamedTuple):
@@ -60,13 +62,27 @@ def _best_plans(scenario: Scenario, frame: Frame) -> list[_Plan]:
     count = max(3, _MOST_TRACKS // len(scenario.spacecraft))
     likely = list(itertools.islice(meetings(scenario, frame), count))
     spirals = [_Plan(*meeting, None) for meeting in likely]
-    if scenario.objective == "time":  # the engines hardly rest, and a spiral is near enough
-        return spirals
+    if scenario.objective == "time":
+        return _soonest(scenario, frame) or spirals[:_MOST_STARTS]
     plans = _winners(likely)
     if not plans or _dips(plans[0]):
         others = itertools.islice(meetings(scenario, frame, within=math.inf), count)
         plans += _winners(list(others), high=bool(plans))
     return (plans or spirals)[:_MOST_STARTS]
+
+
+def _soonest(scenario: Scenario, frame: Frame) -> list[_Plan]:
+    """Flights that can be flown, in the least of a few times that has any; the solver shortens them."""
+    duration = shortest_time(scenario, frame)
+    while True:
+        timed = scenario.model_copy(update={"duration": duration, "objective": "propellant"})
+        running = [(one, Sketcher(*one)) for one in itertools.islice(meetings(timed, frame, 2), _MOST_STARTS)]
+        for _, sketcher in running:
+            sketcher.improve(_HEATS[0][0])
+        plans = [_Plan(*meeting, one.sketch) for meeting, one in running if one.sketch]
+        if plans or duration == scenario.duration:
+            return plans
+        duration = min(_LONGER * duration, scenario.duration)
 
 
 def _winners(field: list[tuple[Estimate, Phasing]], high: bool = False) -> list[_Plan]:
@@ -106,7 +122,9 @@ def _evenly(track: Track, exhaust_velocity: float, rows: int) -> tuple[Equinocti
 def _spiral(estimate: Estimate, index: int, longitude: float) -> Equinoctial:
     """Rows of elements that change steadily, with a bulge in the mean motion that makes up the phase."""
     first, last = estimate.motions[0][index], estimate.motions[1]
-    s: Array = np.linspace(0, 1, 50 + math.ceil(_ROWS_PER_RADIAN * estimate.tf * max(first, last)))
+    e = max(np.hypot(estimate.departures.f, estimate.departures.g)[index], math.hypot(*estimate.orbit[1:3]))
+    fastest = max(first, last) * math.sqrt((1 + e) / (1 - e) ** 3)
+    s: Array = np.linspace(0, 1, min(50 + math.ceil(_ROWS_PER_RADIAN * estimate.tf * fastest), _MOST_ROWS))
     f, g, h, k = (
         (1 - s) * getattr(estimate.departures, key)[index] + s * getattr(estimate.orbit, key)
         for key in "fghk"

@@ -33,6 +33,10 @@ _CODE_PAGES = {
     "cp932": r"[A-Za-zぁ-ヿ一-鿿]+",
 }
 _NATIVE = {"cp936": "gb2312", "cp949": "euc_kr"}  # the computer's own code page is tried first
+# Doubled first consonants, the rarest vowels, and all last consonants but the common seven.
+_RARE_IN_KOREAN = re.compile(
+    "[\u1101\u1104\u1108\u110a\u110d\u1164\u116b\u1170]|(?![\u11ab\u11af\u11b7\u11b8\u11ba\u11bc])[\u11a9-\u11c2]"
+)
 _TYPOGRAPHY = str.maketrans(dict.fromkeys("“”„«»", '"') | dict.fromkeys("‘’", "'") | {"\u200b": ""})
 _BARE_VALUE = re.compile(r"""("[^"]*"|'[^']*'|#.*)|(?<==)(\s*)([^\s"'\[{#](?:[^,}#"=]|,(?=\d))*)""")
 
@@ -67,12 +71,20 @@ def _decode(data: bytes) -> str:
             except UnicodeDecodeError:
                 continue
             words = {one for one in re.findall(rf"[^\0-@\[-`{{-\x7f{_SIGNS}]+", text) if not one.isascii()}
+            if page == "euc_kr" != own and _is_garbled_chinese(text):
+                continue
             if all(len(one) < 100 and re.fullmatch(word, one) for one in words):
                 if words:
                     advice = "if a name comes out wrong, save the file as UTF-8"
                     warnings.warn(f"Line {line} was read as {page}; {advice}.", UnicodeWarning, stacklevel=2)
                 return text
     raise FormatError(f"line {line} is not UTF-8, and its encoding cannot be told; save the file as UTF-8.")
+
+
+def _is_garbled_chinese(text: str) -> bool:
+    """Much Chinese also reads as Korean, but as syllables that Korean seldom uses."""
+    syllables = [unicodedata.normalize("NFD", one) for one in re.findall("[가-힣]", text)]
+    return 3 * sum(bool(_RARE_IN_KOREAN.search(one)) for one in syllables) >= len(syllables) > 0
 
 
 def _decoders(page: str) -> list[Callable[[bytes], str]]:

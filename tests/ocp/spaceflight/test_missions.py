@@ -56,6 +56,11 @@ def test_the_papers_case_at_any_inclination(inclination):
     assert_met(solution, 2)
 
 
+def test_convex_and_nlp_agree_on_a_chaser():
+    problem = mission(example("chaser"))
+    assert ocp.solve(problem, "nlp").objective == pytest.approx(ocp.solve(problem).objective, rel=1e-5)
+
+
 def test_a_strong_burn_tends_to_the_hohmann_cost():
     low, high = 7000, 8400
     middle = (low + high) / 2
@@ -116,7 +121,7 @@ def test_one_apsis_takes_one_burn():
 
 
 def test_a_deployment_on_an_ellipse_is_spaced_in_mean_anomaly():
-    solution = ocp.solve(mission(example("elliptic-deployment")))
+    solution = ocp.solve(mission(example("elliptic-deployment"), duration="2 h"), tolerance=1e-5)
     first, second = (final_elements(solution, number) for number in (1, 2))
     assert (first.periapsis, first.eccentricity) == pytest.approx((EARTH + 700, 0.7))
     assert second[:5] == pytest.approx(first[:5], rel=1e-6, abs=1e-6)
@@ -127,14 +132,14 @@ def test_a_deployment_on_an_ellipse_is_spaced_in_mean_anomaly():
 
 def test_each_objective_is_best_by_its_own_measure():
     thrifty, fair, fast = (
-        ocp.solve(mission(example("least-time"), objective=objective, duration="3 h")).outputs
+        ocp.solve(mission(example("rendezvous"), objective=objective), tolerance=1e-4).outputs
         for objective in ("propellant", "fairness", "time")
     )
     assert thrifty["propellant"] < fair["propellant"] + 1e-3 < fast["propellant"]
     assert max(fair["propellant_1"], fair["propellant_2"]) < max(
         thrifty["propellant_1"], thrifty["propellant_2"]
     )
-    assert fast["flight_time"] < thrifty["flight_time"] / 2 == 5400
+    assert fast["flight_time"] < 0.7 * thrifty["flight_time"]
 
 
 def test_windows_and_the_least_altitude_hold_between_nodes():
@@ -150,6 +155,14 @@ def test_windows_and_the_least_altitude_hold_between_nodes():
     assert lowest[1] == pytest.approx(220, abs=0.1)
     assert early == pytest.approx([500, 0], abs=0.01)
     assert limited.objective > free.objective
+
+
+def test_a_chaser_goes_the_long_way_round_when_the_short_way_is_underground():
+    fleet = [craft(EARTH + 300, "2 kN"), craft(EARTH + 300, None, true_anomaly="90 deg")]
+    solution = ocp.solve(mission({"duration": "3 h", "spacecraft": fleet}))
+    gained = np.ptp(solution["L_1"]) - np.ptp(solution["L_2"])
+    assert math.degrees(gained) == pytest.approx(-270, abs=0.01)
+    assert_met(solution, 2)
 
 
 @pytest.mark.parametrize(

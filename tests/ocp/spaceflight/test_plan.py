@@ -99,11 +99,7 @@ def test_the_indirect_answer_meets_within_a_metre(solution, tmp_path):
 
 
 def test_j2_about_a_tilted_pole_flies_to_a_meeting(tmp_path):
-    scenario = tomllib.loads(examples()["least-time"]) | {
-        "objective": "propellant",
-        "duration": "2 h",
-        "j2": True,
-    }
+    scenario = tomllib.loads(examples()["least-time"]) | {"j2": True}
     write_plan(ocp.solve(mission(scenario)), tmp_path)
     distance, speed = misses(fly(tmp_path))
     assert distance < 100
@@ -173,6 +169,7 @@ def test_names_stay_plain_text(solution, tmp_path):
 
     report = (tmp_path / "report.html").read_text("utf-8")
     assert "<script" not in report
+    assert float(re.search(r"Largest miss at the end</dt><dd>(\S+) m,", report)[1]) < 100
     assert html.escape(HOSTILE[0]) in report
     images = re.findall(r'(?:src|href)="([^"]*)"', report)
     assert len(images) == 3

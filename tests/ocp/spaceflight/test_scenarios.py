@@ -88,6 +88,8 @@ def test_a_file_as_people_save_it(read, variant):
         ("Łódź", "cp1250"),
         ("Союз", "cp1251"),
         ("天舟", "gbk"),
+        ("城锭抱漓", "gbk"),
+        ("아리랑", "euc_kr"),
         ("こうのとり", "cp932"),
         ("다누리", "cp949"),
     ],
