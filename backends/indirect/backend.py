@@ -16,9 +16,18 @@ from backends.monitor import Monitor
 from ocp import Model, Options, Solution, Status, UnsupportedError
 from ocp.measures import Measures
 
-# The tolerance of each direct solve, and how much cheaper than its extremal its answer may seem. Direct
-# objectives are far more accurate than the states, and shooting is cheaper than a finer mesh.
-_ROUNDS = ((1e-2, 3e-3), (1e-4, 1e-4), (1e-6, 1e-5))
+
+class _Round(NamedTuple):
+    """A direct solve. Its objective is far more accurate than its states, which the tolerance is about."""
+
+    tolerance: float
+    slack: float
+    """How far its objective may be from that of its extremal."""
+    refine: bool = True
+
+
+# Shooting is cheaper than a finer mesh, so the first round has one mesh only.
+_ROUNDS = (_Round(1e-2, 5e-3, refine=False), _Round(1e-2, 3e-3), _Round(1e-4, 1e-4), _Round(1e-6, 1e-5))
 _HOPELESS = (Status.INFEASIBLE, Status.UNBOUNDED)
 _SOLVED = (Status.CONVERGED, Status.NODE_LIMIT)
 
@@ -74,7 +83,7 @@ def _from_guess(model: Model, guess: Solution | None, monitor: Monitor) -> Solut
     if monitor.limit is not None and not shot.is_extremal:
         return replace(shot.end, status=monitor.limit, message="")
     same_problem = guess.model.fingerprint == model.fingerprint and (guess.model.values == model.values).all()
-    if not shot.is_extremal or (same_problem and _excess(shot.end, guess) > _ROUNDS[0][1]):
+    if not shot.is_extremal or (same_problem and _excess(shot.end, guess) > _ROUNDS[0].slack):
         return None
     return shot.end
 
@@ -86,8 +95,10 @@ def _from_direct(model: Model, guess: Solution | None, monitor: Monitor) -> Solu
     """
     extremals: list[Solution] = []
     guesses = [guess]
-    for tolerance, slack in _ROUNDS:
-        starts = _direct_optima(model, guesses, tolerance, monitor)
+    for tolerance, slack, refine in _ROUNDS:
+        starts = _direct_optima(
+            model, guesses, replace(monitor.options, tolerance=tolerance, refine=refine), monitor
+        )
         usable = [one for one in starts if one.status not in _HOPELESS and can_start(model, one)]
         shots = [
             _shoot(model, start, monitor, start.details["start"]) for start in usable if not monitor.limit
@@ -97,10 +108,15 @@ def _from_direct(model: Model, guess: Solution | None, monitor: Monitor) -> Solu
         if monitor.limit is not None:
             last = best or (shots[0].end if shots else starts[0])
             return replace(last, status=monitor.limit, message="")
+        if not refine:
+            # One mesh may be too coarse to rank the starts, or even to be feasible: it must prove itself.
+            if best is not None and all(_is_confirmed(shot, slack) for shot in shots):
+                return best
+            continue
         unsettled = [shot for shot in shots if best is None or _may_beat(shot, best, slack)]
         if not unsettled:
             return best or starts[0]
-        if tolerance < _ROUNDS[0][0] and best is None and all(shot.is_refused for shot in unsettled):
+        if tolerance < _ROUNDS[0].tolerance and best is None and all(shot.is_refused for shot in unsettled):
             break
         guesses = [shot.start if shot.start.success else guess for shot in unsettled]
 
@@ -111,13 +127,16 @@ def _from_direct(model: Model, guess: Solution | None, monitor: Monitor) -> Solu
 
 
 def _direct_optima(
-    model: Model, guesses: list[Solution | None], tolerance: float, monitor: Monitor
+    model: Model, guesses: list[Solution | None], options: Options, monitor: Monitor
 ) -> list[Solution]:
     from backends.direct import local_optima  # a warm solve has no need of the direct solvers
 
-    options = replace(monitor.options, tolerance=tolerance, refine=True)
     found = [one for guess in dict.fromkeys(guesses) for one in local_optima(model, options, monitor, guess)]
     return sorted(found, key=lambda one: (not one.success, _cost(one)))
+
+
+def _is_confirmed(shot: _Shot, slack: float) -> bool:
+    return shot.start.success and shot.is_extremal and abs(_excess(shot.end, shot.start)) <= slack
 
 
 def _may_beat(shot: _Shot, best: Solution, slack: float) -> bool:
