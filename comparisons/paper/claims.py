@@ -21,6 +21,7 @@ from comparisons.paper.trials import (
     Revolutions,
     Trial,
 )
+from ocp import Status
 
 _TIGHT = 1e-4
 _FEW_ITERATIONS = 10
@@ -91,24 +92,25 @@ def _relaxation(study: Study) -> Finding:
 
 def _revolutions(study: Study) -> Finding:
     def ratio(run: Revolutions) -> float:
-        assert run.propellant is not None
         return run.propellant / study.families[run.inclination].best(run.tf).propellant
 
-    solved = [run for run in study.revolutions if run.propellant is not None]
-    margin = 10 * REVOLUTIONS_TOLERANCE
+    solved = [run for run in study.revolutions if run.status == Status.CONVERGED]
     sentences = []
     for revolutions in sorted({run.revolutions for run in solved}):
         ratios = [ratio(run) for run in solved if run.revolutions == revolutions]
         cost = f"{min(ratios):.2f} to {max(ratios):.2f} times as much"
-        if max(abs(one - 1) for one in ratios) <= margin:
+        if max(abs(one - 1) for one in ratios) <= REVOLUTIONS_TOLERANCE:
             cost = "the same: from opposite sides of the orbit, the spacecraft merely trade roles"
         sentences.append(f"At {len(ratios)} settings, k_rev = {revolutions} costs {cost}.")
-    if unsolved := len(study.revolutions) - len(solved):
-        sentences.append(f"{unsolved} more runs found no answer.")
-    unbeaten = all(ratio(run) >= 1 - margin for run in solved)
+    if unfinished := [ratio(run) for run in study.revolutions if run not in solved]:
+        sentences.append(
+            f"Of the {len(study.revolutions)} runs, {len(unfinished)} did not converge; the cheapest of "
+            f"those stopped at {min(unfinished):.2f} times the cost."
+        )
+    cheaper = [run for run in study.revolutions if ratio(run) < 1 - REVOLUTIONS_TOLERANCE]
     return (
         "It is always best to meet with no extra revolution (k_rev = 0).",
-        _verdict(unbeaten and not unsolved, unbeaten),
+        _verdict(bool(solved) and not cheaper, not any(run in solved for run in cheaper)),
         " ".join(sentences),
     )
 
@@ -120,7 +122,7 @@ def _refinement(study: Study) -> Finding:
         at_burns = np.concatenate([one.at_burns(one.added) for one in runs])
         if at_burns.size:
             shares.append(at_burns.mean())
-            parts.append(f"{shares[-1]:.0%} of {at_burns.size} at a tolerance of {_brief(tolerance)}")
+            parts.append(f"{shares[-1]:.0%} of {at_burns.size} at a tolerance of {brief(tolerance)}")
     evenly = np.mean([one.at_burns(one.first_mesh[1:] - 1e-9) for one in study.refinements])
     return (
         "Refinement adds nodes mostly on the burn arcs.",
@@ -143,7 +145,7 @@ def _iterations(study: Study) -> Finding:
         _verdict(2 * max(quick.values()) > count, 2 * close > count),
         f"Of {count} settings, {quick[FILTER]} settle that soon with the filter and {quick[NO_FILTER]} "
         f"without; the medians are {_listed(medians)} iterations. With the filter, {close} have by then met "
-        f"the nonlinear constraints to {_brief(ACCEPTABLE_DEFECT)}. The paper does not give its tolerance, "
+        f"the nonlinear constraints to {brief(ACCEPTABLE_DEFECT)}. The paper does not give its tolerance, "
         "and a looser one would stop sooner.",
     )
 
@@ -172,7 +174,7 @@ def _filter(study: Study) -> Finding:
     return (
         "The filter cures the oscillation of the iterates.",
         _verdict(bool(plain) and not filtered, len(filtered) < len(plain)),
-        f"The last iterates still break the constraints by more than {_brief(ACCEPTABLE_DEFECT)} at "
+        f"The last iterates still break the constraints by more than {brief(ACCEPTABLE_DEFECT)} at "
         f"{_count(plain, study)} without the filter, at {_count(filtered, study)} with it, and at "
         f"{_count(ours, study)} with the default's safeguards. The three fail to settle at "
         f"{_listed(list(map(str, unsettled.values())))} settings.",
@@ -262,8 +264,8 @@ def _listed(items: Sequence[str]) -> str:
 
 
 def _largest(values: Iterable[float]) -> str:
-    return _brief(max(map(abs, values), default=0))
+    return brief(max(map(abs, values), default=0))
 
 
-def _brief(number: float) -> str:
+def brief(number: float) -> str:
     return np.format_float_scientific(number, precision=1, trim="-", exp_digits=1).replace(".e", "e")

@@ -9,9 +9,10 @@ from importlib.metadata import version
 from importlib.resources import files
 from string import Template
 
-from comparisons.paper.claims import Claim, claims
+from comparisons.paper.claims import Claim, brief, claims
 from comparisons.paper.study import Study
 from comparisons.paper.summary import method_table, number_table
+from comparisons.paper.transfer import CHECKED_BEFORE
 
 
 def page(study: Study, drawings: Iterable[tuple[str, bytes]], data: Mapping[str, str]) -> str:
@@ -19,6 +20,10 @@ def page(study: Study, drawings: Iterable[tuple[str, bytes]], data: Mapping[str,
     template = Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     return template.substitute(
         numbers=_table(number_table(study)),
+        transfer_duration=f"{study.transfer.duration:.4f}",
+        duty_then=brief(study.transfer.duty_then),
+        duty_before=brief(study.transfer.duty_before),
+        earlier=CHECKED_BEFORE,
         claims="\n".join(map(_claim, claims(study))),
         methods=_table(method_table(study)),
         figures="\n".join(_figure(number, *drawing) for number, drawing in enumerate(drawings, 1)),

@@ -33,7 +33,7 @@ class Plan:
     """By each convex method. The two extra ones lie on either side of the crossing."""
     line_step: float = 0.1
     """Between the extremals of a family."""
-    revolutions_at: tuple[float, ...] = (9.0, 11.5, 14.0, 17.0)
+    revolutions_at: tuple[float, ...] = (8.0, 11.0, 14.0, 17.0)
     """The durations at which other numbers of revolutions are tried."""
     refinement_tolerances: tuple[float, ...] = (1e-4, 1e-5, 1e-6)
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 from statistics import median
 from typing import Any, NamedTuple
 
-from comparisons.paper.claims import claims
+from comparisons.paper.claims import brief, claims
 from comparisons.paper.readings import CASES, COPLANAR, INCLINED
 from comparisons.paper.study import Study
 from comparisons.paper.transfer import CHECKED_BEFORE
@@ -70,7 +70,7 @@ def method_table(study: Study) -> list[list[str]]:
     for method in METHODS:
         one = _performance(study, method)
         counts = (f"{one[name]:g}" for name in ("oscillating", "dearer_family", "median_iterations"))
-        error = "" if one["largest_error"] is None else f"{one['largest_error']:.1e}".replace("e-0", "e-")
+        error = "" if one["largest_error"] is None else brief(one["largest_error"])
         rows.append([method, f"{one['settled']} of {one['settings']}", *counts, error])
     return rows
 

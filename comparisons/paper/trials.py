@@ -27,8 +27,8 @@ METHODS: dict[str, dict[str, Any]] = {
 """The options of each. All but the default start from coasting alone, and stay on 101 nodes."""
 
 ACCEPTABLE_DEFECT = 1e-5
-REVOLUTIONS_TOLERANCE = 1e-4
-_REVOLUTIONS_ITERATIONS = 400
+REVOLUTIONS_TOLERANCE = 1e-3
+_REVOLUTIONS_ITERATIONS = 120
 
 
 class Trial(NamedTuple):
@@ -60,7 +60,8 @@ class Revolutions(NamedTuple):
     tf: float
     revolutions: int
     status: str
-    propellant: float | None
+    propellant: float
+    """Of the last iterate, if the solve did not converge."""
 
 
 class Refinement(NamedTuple):
@@ -111,8 +112,7 @@ def with_revolutions(inclination: float, tf: float, revolutions: int) -> Revolut
         tolerance=REVOLUTIONS_TOLERANCE,
         max_iterations=_REVOLUTIONS_ITERATIONS,
     )
-    propellant = solution.objective if solution.success else None
-    return Revolutions(inclination, tf, revolutions, str(solution.status), propellant)
+    return Revolutions(inclination, tf, revolutions, str(solution.status), solution.objective)
 
 
 def refinement(inclination: float, tf: float, tolerance: float) -> Refinement:
