@@ -60,8 +60,8 @@ PLATES = (
     Plate(
         "final_inclination",
         curves.final_inclination,
-        "The inclination of the final orbit against duration. Above the horizontal line, spacecraft I turns its "
-        "plane more than spacecraft II does.",
+        "The inclination of the final orbit against duration. Above the horizontal line, spacecraft I "
+        "turns its plane more than spacecraft II does.",
     ),
     Plate(
         "convergence",
