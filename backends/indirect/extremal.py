@@ -22,6 +22,7 @@ TO_END = lagrange_basis(NODES, np.ones(1))[0]
 NO_SWITCH = -1
 
 _CROWDED = 0.25  # of its spacing: a grid point this near a switch is left out
+_NEAR_START, _NEAR_SWITCH = 1e-2, 2e-3
 
 
 def defect_shape(positions: Array) -> Array:
@@ -96,6 +97,15 @@ class Extremal:
     @property
     def nodes(self) -> int:
         return len(self.z) * len(NODES) + 1
+
+    def is_near(self, other: Extremal, scale: Array) -> bool:
+        """With the same arcs, and so close that Newton's method would take one to the other."""
+        if (np.abs(self.z[0, 0] - other.z[0, 0]) > _NEAR_START * scale).any():
+            return False
+        return all(
+            own.shape == spans.shape and bool((np.abs(own - spans) < _NEAR_SWITCH).all())
+            for own, spans in zip(self.schedule.spans, other.schedule.spans, strict=True)
+        )
 
     def nodes_on(self, grid: Array) -> int:
         """At most this many, after `remeshed` with the same switches."""

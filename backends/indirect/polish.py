@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +51,11 @@ class _Move(NamedTuple):
     """Whether the linearisation held well enough for a longer step."""
 
 
-def polish(field: Field, extremal: Extremal, monitor: Monitor) -> Attempt:
-    """Converged only if the equations hold, the error is within tolerance and every sign is right."""
+def polish(field: Field, extremal: Extremal, monitor: Monitor, known: Sequence[Attempt] = ()) -> Attempt:
+    """Converged only if the equations hold, the error is within tolerance and every sign is right.
+
+    A candidate that comes close to one of the `known` extremals ends as that one.
+    """
     options = monitor.options
     tolerance = _ERROR_PER_TOLERANCE * min(options.tolerance, _ROUGH)
     budget = _ArcBudget(field, extremal)
@@ -59,6 +63,9 @@ def polish(field: Field, extremal: Extremal, monitor: Monitor) -> Attempt:
     residuals: list[float] = []
     rescalings = 0
     while monitor.limit is None and not _is_lost(current, residuals):
+        for other in known:
+            if current.extremal.is_near(other.residual.extremal, field.scale):
+                return other
         if rescalings < _RESCALINGS and (rescaled := field.rescaled(current.extremal)) is not None:
             field, current, rescalings = rescaled, Residual(rescaled, current.extremal), rescalings + 1
         survey = Survey(current)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ocp
-from backends.indirect import backend as shooting
+from backends.indirect import shots
 from backends.indirect.conditions import Conditions
 from comparisons import catalogue
 from ocp.spaceflight import rendezvous
@@ -74,13 +74,13 @@ def test_arcs_are_added_and_dropped():
 
 
 def test_a_start_that_leads_nowhere_is_solved_more_finely(monkeypatch):
-    polish, calls = shooting.polish, []
+    polish, calls = shots.polish, []
 
     def failing_once(*arguments):
         calls.append(polish(*arguments))
         return calls[-1] if len(calls) > 1 else calls[-1]._replace(status=ocp.Status.STALLED)
 
-    monkeypatch.setattr(shooting, "polish", failing_once)
+    monkeypatch.setattr(shots, "polish", failing_once)
     assert solve(minimising(ca.fabs)).objective == pytest.approx(LEAST_FUEL, rel=1e-9)
     assert len(calls) == 2
 
@@ -128,3 +128,11 @@ def test_a_round_trip_loses_nothing(answer, tmp_path):
         for name in answer.names:
             np.testing.assert_array_equal(copy[name], answer[name])
         assert only_shoots(solve(rendezvous(10.6), guess=copy))
+
+
+def test_an_extremal_far_from_the_guess_is_checked_by_a_direct_solve():
+    """Shooting alone ends on an extremal of cost 58.4354, beside a minimum of 58.4351."""
+    p = catalogue.build("cart-pole")
+    s = solve(p, guess=solve(p), parameters={"tf": 2.5})
+    assert not only_shoots(s)
+    assert s.objective < 58.4352
