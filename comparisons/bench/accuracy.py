@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from comparisons.bench.plan import Plan
 from comparisons.bench.report import Section, count, failures, figures, named, small, table
-from comparisons.bench.runs import Job, Run, largest, typical
+from comparisons.bench.runs import Job, Run, known_optimum, largest, typical
 from comparisons.catalogue.reference import rendezvous_optima
 from comparisons.source import ProblemSource
 
@@ -32,14 +32,18 @@ def accuracy(plan: Plan) -> Section:
             ]
         )
     header = ["Backend", "Verified", "Goal", "Within it", "Error", "Worst error", "Worst flown error"]
-    off = (
-        f"- {run.solver} ({named(run.problem, run.settings)}): off by {small(run.error)}."
-        for run in missed
-        if run.success
-    )
+    off = (_miss(run) for run in missed if run.success)
     blocks = [table([*header, "Time", "Longest"], lines), "\n".join(off), failures(missed)]
     return Section("accuracy", f"Accuracy: all {len(rows)} reference rows", blocks, runs, not missed)
 
 
 def _within(run: Run, goal: float) -> bool:
     return run.success and run.error is not None and run.error <= goal
+
+
+def _miss(run: Run) -> str:
+    """The table has the best known optima, so a cheaper answer that is verified improves on it."""
+    known = known_optimum(ProblemSource(run.problem, run.settings))
+    assert known is not None and run.objective is not None
+    side = "dearer" if run.objective > known else "cheaper"
+    return f"- {run.solver} ({named(run.problem, run.settings)}): {side} by {small(run.error)}."

@@ -150,7 +150,7 @@ def test_accuracy_covers_every_row_and_names_one_in_the_dearer_family():
     found = accuracy.accuracy(Plan(run=Scripted(outcome)))
     assert len(found.runs) == 3 * len(rendezvous_optima()) == 144
     assert [rows(found.markdown)[name][2] for name in ("convex", "nlp")] == ["48 of 48", "47 of 48"]
-    assert "- nlp (rendezvous, tf=11.1, inclination=0" in found.markdown
+    assert "- nlp (rendezvous, tf=11.1, inclination=0.0): dearer by" in found.markdown
     assert not found.ok
 
 
