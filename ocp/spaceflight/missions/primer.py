@@ -46,7 +46,8 @@ class Balance(NamedTuple):
             miss, hessian = self._slopes(found)
             if np.linalg.norm(miss) < 1e-4 * np.linalg.norm(self.needed) + 1e-12:
                 break
-            step = np.linalg.solve(hessian, (self.prices[:, None] * miss).ravel()).reshape(found.shape)
+            gradient = (self.prices[:, None] * miss).ravel()
+            step = np.linalg.solve(hessian, gradient).reshape(found.shape).astype(float)
             step /= max(1, self._primers(step)[1].max() / max(1, self._primers(found)[1].max()))
             while (trial := self._dual(found - step)) > value and np.abs(step).max() > 1e-12:
                 step /= 3
@@ -87,7 +88,7 @@ class Balance(NamedTuple):
         opening = used * (1 - levels) / self.softness - turning
         blocks = [
             along[craft].T * opening[craft] @ along[craft]
-            + np.tensordot(effects * turning[craft, :, None, None], effects, [(0, 2), (0, 2)])
+            + np.tensordot(effects * turning[craft, :, None, None], effects, ((0, 2), (0, 2)))
             + self.slackness * np.eye(6)
             for craft, effects in enumerate(self.effects)
         ]

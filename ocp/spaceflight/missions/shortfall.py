@@ -7,13 +7,15 @@ from typing import Any
 
 from ocp.dispatch import solve
 from ocp.solution import Solution
-from ocp.spaceflight.missions.meetings import thrust_needed
+from ocp.spaceflight.missions.frame import Frame
+from ocp.spaceflight.missions.meetings import shortest_time, thrust_needed
 from ocp.spaceflight.missions.statement import state_mission
 from ocp.spaceflight.scenarios.loading import scenario_of
-from ocp.spaceflight.scenarios.schema import MOST_REVOLUTIONS, Scenario
+from ocp.spaceflight.scenarios.schema import Scenario
 
 _TOLERANCE = 1e-4
-_MORE = 4  # times the thrust or the duration
+_MORE = 4  # times the thrust, at least
+_MOST_REVOLUTIONS = 20
 
 
 def find_shortfall(solution: Solution, time_limit: float) -> str:
@@ -27,25 +29,37 @@ def find_shortfall(solution: Solution, time_limit: float) -> str:
             "Try another backend."
         )
 
-    factor = max(_MORE, float(f"{2 * thrust_needed(scenario):.1g}"))
-    if answer := trials.solve(thrust=factor):
-        also = _lack_of_propellant(scenario, answer)
+    factor, duration = max(_MORE, _rounded(2 * thrust_needed(scenario))), _ample_time(scenario)
+    stronger = trials.solve(thrust=factor)
+    longer = trials.solve(duration=duration) if duration > scenario.duration else None
+    with_thrust, with_time = f"with {factor:g} times the thrust", f"in {duration:g} s"
+    if stronger and longer:
+        verdict = f"Thrust or time is short: the mission can be flown {with_thrust}, or {with_time}."
+    elif stronger:
+        verdict = f"Thrust is short for this duration: the mission can be flown {with_thrust}."
+    elif longer:
+        verdict = f"Time is short: the mission can be flown {with_time}, and no plan was found {with_thrust}."
+    else:
         return (
-            f"Thrust is short for this duration: with {factor:g} times the thrust the mission can be flown. "
-            "Give it more thrust or more time." + (f" Even then, {also[0].lower()}{also[1:]}" if also else "")
+            f"Time and thrust may both be short: no plan was found {with_thrust}, nor {with_time}. "
+            "Check the target, min_altitude and no_burn too."
         )
-    duration = max(_MORE * scenario.duration, 2 * trials.period)
-    if scenario.revolutions * duration / scenario.duration < MOST_REVOLUTIONS and trials.solve(
-        factor, duration
-    ):
-        return (
-            f"Time is short: {factor:g} times the thrust is not enough in {scenario.duration:.6g} s, "
-            f"and it is in {duration:.6g} s."
-        )
-    return (
-        f"Time and thrust may both be short: no plan was found even with {factor:g} times the thrust, no dry "
-        "masses and a longer flight. Check the target, min_altitude and no_burn too."
-    )
+    lacks = [_lack_of_propellant(scenario, one) for one in (stronger, longer) if one]
+    return f"{verdict} Even then, {lacks[-1][0].lower()}{lacks[-1][1:]}" if all(lacks) else verdict
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def _ample_time(scenario: Scenario) -> float:
+    """A duration that should do at this thrust, within what a quick solve can take."""
+    period = scenario.duration / scenario.revolutions
+    longest = max(scenario.duration, _MOST_REVOLUTIONS * period)
+    patient = scenario.model_copy(update={"duration": longest, "objective": "propellant"})
+    windows = [end for index in range(len(scenario.names)) for _, end in scenario.windows(index)]
+    needed = 1.5 * shortest_time(patient, Frame.of(patient)) + max(windows, default=0)
+    return _rounded(min(max(needed, 2 * scenario.duration), longest))
 
 
 class _Trials:
@@ -53,7 +67,6 @@ class _Trials:
 
     def __init__(self, scenario: Scenario, deadline: float) -> None:
         self._scenario, self._deadline = scenario, deadline
-        self.period = scenario.duration / scenario.revolutions
 
     def solve(self, thrust: float = 1, duration: float | None = None) -> Solution | None:
         scenario = self._scenario

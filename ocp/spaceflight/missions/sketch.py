@@ -23,6 +23,7 @@ from ocp.spaceflight.missions.targets import onto_goal
 
 _STEPS_PER_RADIAN = 6
 _FEWEST_STEPS, _MOST_STEPS = 40, 4000
+_SHARES = np.exp2(-np.arange(8.0))  # of a step, tried in turn
 _COOLING = 0.55  # of the threshold's softness, from one round to the next
 # These three are shares of the whole change of orbit.
 _CLOSE = 0.03
@@ -51,7 +52,7 @@ class Sketcher:
         self._first = estimate.orbit.at_mean_longitude(phasing.longitudes[0])
         self._active = np.flatnonzero(estimate.acceleration)
         self._ahead = phasing.longitudes[self._active] - phasing.longitudes[0]
-        self._fliers = [self._flier(index) for index in self._active]
+        self._fliers = [self._flier(index) for index in self._active.tolist()]
         # These make each miss about the change of speed that would mend it.
         speed = estimate.orbit.s
         self._weights = np.array([1, 0.5, 0.5, 2, 2, speed / (3 * estimate.tf + 2 / speed**3)])
@@ -79,7 +80,7 @@ class Sketcher:
             balance = self._balance(plan, moves, prices, softness, whole)
             multipliers = balance.multipliers(multipliers)
             # Full steps at a hard threshold would swap between equally good burns for ever.
-            shares = 0.5 ** np.arange(softness < 1e-2, 8)
+            shares = _SHARES[1:] if softness < 1e-2 else _SHARES
             step = balance.impulses(multipliers), moves @ balance.move(multipliers)
             if (better := self._toward(plan, *step, shares, _CLOSE * whole)) is None:
                 return

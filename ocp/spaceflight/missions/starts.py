@@ -25,6 +25,7 @@ _MOST_STARTS = 4
 _HEATS = ((9, 0.04), (15, 0.002))  # rounds of sketching, and how far behind the best a sketch may then be
 _ALIKE = 3e-4  # closer costs than this are mirror images, or one optimum found twice
 _LONGER = 1.4
+_IDLE = 1e-9  # of the greatest thrust, on coasts: a backend takes zero for no guess at all
 _ROWS_PER_RADIAN = 10
 _MOST_ROWS = 50_000
 
@@ -116,6 +117,7 @@ def _evenly(track: Track, exhaust_velocity: float, rows: int) -> tuple[Equinocti
     mass = np.exp(-np.interp(times, known, track.spent) / exhaust_velocity)
     gained = np.pad(track.impulses.cumsum(axis=0), ((1, 0), (0, 0)))
     thrust = np.column_stack([mass * np.gradient(np.interp(times, known, one), times) for one in gained.T])
+    thrust[:, 1] += _IDLE * np.abs(thrust).max()
     return Equinoctial._make(np.interp(times, known, one) for one in track.elements), mass, thrust
 
 

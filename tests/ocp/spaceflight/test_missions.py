@@ -169,12 +169,13 @@ def test_a_chaser_goes_the_long_way_round_when_the_short_way_is_underground():
     ("settings", "verdict"),
     [
         ({"spacecraft.dry_mass": "950 kg"}, r"Propellant is short: .* uses 6\d\.\d+ kg and carries 50 kg"),
-        ({"spacecraft.thrust": "5 N"}, "Thrust is short"),
+        ({"spacecraft.thrust": "0.5 N"}, "Thrust is short"),
+        ({"spacecraft.thrust": "30 N"}, "Thrust or time is short"),
         ({"spacecraft.no_burn": ["0 s", "2 h"]}, "Time is short"),
     ],
 )
 def test_a_mission_that_cannot_be_flown_says_what_is_short(settings, verdict):
     scenario = {"duration": "70 min", "target": {"radius": "7400 km"}, "spacecraft": [craft()]}
-    solution = ocp.solve(mission(scenario, **settings), check=False)
+    solution = ocp.solve(mission(scenario, **settings), check=False, max_iterations=30)
     assert not solution.success
     assert re.match(verdict, shortfall(solution))
