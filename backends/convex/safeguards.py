@@ -38,7 +38,7 @@ class Trial:
         self.gain = of_controls + of_rest + of_trust
         self.full = z + step.change
         self.cost, rows = program.values(self.full)
-        self.rows, self.violations = rows, program.violations(rows)
+        self.violations = program.violations(rows)
         self.infeasibility = float(np.nan_to_num(program.rows.measure @ self.violations, nan=np.inf))
         self.violations_before = program.violations(at.rows)
 
@@ -116,6 +116,13 @@ class Weights:
     """On the convexified Hessian beyond the controls' own, since it overstates the true one."""
     price: float | None = None
     """Of virtual controls; None while there are none."""
+    creeping: int = 0
+    """The iterations, on all meshes so far, that gained little, and hardly less than the one before."""
+
+    @property
+    def leniency(self) -> float:
+        """How many times the accuracy a last step may gain. A flat valley could be followed for ever."""
+        return min(1 + (max(self.creeping - 6, 0) / 4) ** 3, 100)
 
     @classmethod
     def first(cls, warm: bool, program: Program) -> Weights:

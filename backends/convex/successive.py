@@ -26,7 +26,7 @@ _HELD_ITERATIONS = 2
 _LOOSEST = 1e-4  # tolerance of a cone program
 _OUTGROWN = 30
 _TRIAL_ITERATIONS = 20
-_PATIENCE = 8  # iterations that must, together, gain something
+_CREEP = 1e-4  # a gain in scaled cost
 _FINISHING_TRUST = 0.1
 _RUNAWAY = 1e12
 
@@ -73,7 +73,7 @@ class _Run:
         self.reference = self.previous = task.start.z
         self.solutions: deque[Array] = deque(maxlen=len(FILTER_WEIGHTS))
         self.curvature.note(None)
-        self.levels: deque[float] = deque(maxlen=_PATIENCE)
+        self.gain = np.inf
         self.flat = self.finishing = False
         self.count = 0
         self.tolerance = 1.0
@@ -120,8 +120,12 @@ class _Run:
         hessians[:2] = of_controls, self.weights.curvature * (whole - of_controls)
         if (arcs := program.mesh.arcs) is not None:
             shifts = program.layout.shifts
+            now, first = (
+                np.abs(one.multipliers[: program.defects]).sum() for one in (self.point, self.task.start)
+            )
+            growth = now / first if first > 0 else 1.0  # switching functions grow with the costates
             hessians[0, curvature.diagonal[shifts]] = (
-                arcs.stiffness * program.scale[shifts] ** 2 / program.cost_scale
+                growth * arcs.stiffness * program.scale[shifts] ** 2 / program.cost_scale
             )
         trust = self.weights.trust * program.shares * curvature.bent
         if self._held(self.count + 1):
@@ -182,8 +186,8 @@ class _Run:
         task, weights = self.task, self.weights
         if np.abs(trial.z).max() > _RUNAWAY:
             return Status.UNBOUNDED if trial.cost < -1e-6 * _RUNAWAY else Status.STALLED
-        gain = max(trial.gain * max(1, 10 * weights.trust), abs(trial.bend))
-        self.progress = max(gain, trial.infeasibility / (100 if task.rough else 30))
+        gain = max(trial.gain * (1 if self.flat else max(1, 10 * weights.trust)), abs(trial.bend))
+        self.progress = max(gain / weights.leniency, trial.infeasibility / (100 if task.rough else 30))
         if self._held(self.count):
             return None
         if max(self.progress, 10 * self.tolerance) <= task.accuracy and (task.warm or self.count > 1):
@@ -193,17 +197,14 @@ class _Run:
         ):
             return Status.CONVERGED
         if weights.price is not None:
-            self.levels.clear()
             if trial.stuck(weights.price) and not weights.raise_price():
                 return Status.INFEASIBLE
         elif length == 1:
             # On a flat optimum the steps stay long and gain nothing; short ones then restore feasibility.
-            self.levels.append(trial.cost - trial.step.multipliers @ trial.rows)
-            settled = len(self.levels) == _PATIENCE and np.ptp(self.levels) < task.accuracy * (
-                10 + self.count**2 / 40
-            )
-            self.flat |= bool(settled)
+            weights.creeping += 0.5 * self.gain < gain < _CREEP and not self.flat
+            self.flat |= task.accuracy < gain < task.accuracy * weights.leniency
             self.finishing = self.flat or gain < task.accuracy * (10 if self.finishing else 1)
+        self.gain = gain
         return Status.STALLED if length == 0 and not weights.distrust() else None
 
     def _move(self, trial: Trial, length: float) -> None:

@@ -25,7 +25,7 @@ class BettsHuffman:
         nodes = self._options.nodes or min(_FIRST_NODES, self._options.max_nodes)
         return Mesh(Trapezoid(np.linspace(0, 1, nodes)))
 
-    def resumed(self, model: Model, reduced: Reduced, guess: Iterate) -> Mesh:
+    def resumed(self, model: Model, reduced: Reduced, guess: Iterate, cost: float) -> Mesh:
         if self._options.nodes is None and _FIRST_NODES <= len(guess.breaks) <= self._options.max_nodes:
             return Mesh(Trapezoid(guess.breaks))
         return self.first(model, reduced, guess)

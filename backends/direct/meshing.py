@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from backends.direct.schemes import Scheme
@@ -13,6 +13,8 @@ from ocp.evaluation import Array, Indices
 if TYPE_CHECKING:
     from backends.direct.iterate import Iterate
     from backends.direct.reduced import Reduced
+
+_SPLITS_BEFORE_SETTLING = 4
 
 
 class Arcs(NamedTuple):
@@ -28,20 +30,40 @@ class Arcs(NamedTuple):
     """The cost's curvature in each shift: the slope of the switching function."""
 
 
+@dataclass(frozen=True)
+class Record:
+    """What the meshes so far have shown."""
+
+    moves: int = 0
+    """How many in a row have differed only in their switches."""
+    splits: int = 0
+    cost: float = math.inf
+    soft: bool = False
+    """Whether the arcs' firmness is lowered on this mesh, to let missing arcs appear."""
+    firm_cost: float = math.inf
+    """The cost before it last was."""
+    settled: bool = False
+    """Whether other arcs have stopped paying. On a flat optimum the costates go on promising that they will."""
+
+    def seeing(self, answer: Answer, tolerance: float) -> Record:
+        small = 3 * tolerance * answer.cost_size
+        in_vain = not self.soft and answer.cost > self.firm_cost - small
+        idle = self.splits >= _SPLITS_BEFORE_SETTLING and answer.cost > self.cost - small * self.splits
+        return replace(self, cost=answer.cost, settled=self.settled or in_vain or idle)
+
+    def going_on(self, split: bool, soften: bool) -> Record:
+        soft = soften and not self.soft
+        moves, firm_cost = 0 if split else self.moves + 1, self.cost if soft else self.firm_cost
+        return replace(self, moves=moves, splits=self.splits + split, soft=soft, firm_cost=firm_cost)
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     scheme: Scheme
     arcs: Arcs | None = None
     rough: bool = False
     """Whether another mesh is likely to follow, so that a loose solve will do."""
-    moves: int = 0
-    """How many meshes in a row have differed only in their switches."""
-    splits: int = 0
-    """How many times intervals have been split on the way here."""
-    soft: bool = False
-    """Whether the arcs' firmness is lowered, to let missing arcs appear."""
-    firm_cost: float = math.inf
-    """The cost before it last was."""
+    record: Record = field(default_factory=Record)
 
 
 class Answer(NamedTuple):
@@ -63,7 +85,7 @@ class Review(NamedTuple):
 class Meshing(Protocol):
     def first(self, model: Model, reduced: Reduced, start: Iterate, finer: int = 1) -> Mesh: ...
 
-    def resumed(self, model: Model, reduced: Reduced, guess: Iterate) -> Mesh:
+    def resumed(self, model: Model, reduced: Reduced, guess: Iterate, cost: float) -> Mesh:
         """The mesh on which to go on from an earlier answer."""
         ...
 

@@ -105,17 +105,17 @@ class Reduced:
 
     @cached_property
     def state_jacobian(self) -> Evaluator:
-        return self._jacobian(self.base.x)
+        return self._jacobian(self.base.x, sparse=False)
 
     @cached_property
     def control_jacobian(self) -> Evaluator:
-        return self._jacobian(self.base.u)
+        return self._jacobian(self.base.u, sparse=True)
 
-    def _jacobian(self, unknowns: ca.SX) -> Evaluator:
+    def _jacobian(self, unknowns: ca.SX, sparse: bool) -> Evaluator:
         model = self.base.model
         slopes = ca.jacobian(self.base.dynamics, unknowns)
         inputs = [self.base.tau, self.base.plain_states, model.u, model.v, model.p]
-        return Evaluator(inputs, [ca.substitute(slopes, self.base.moving, self.base.forth)])
+        return Evaluator(inputs, [ca.substitute(slopes, self.base.moving, self.base.forth)], sparse=sparse)
 
 
 def reduce(model: Model, own: Chain, shared: Chain = RELAXING) -> Reduced:

@@ -8,18 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from backends.direct.iterate import Iterate
-from backends.direct.meshing import Answer, Arcs, Mesh, Review
+from backends.direct.meshing import Answer, Arcs, Mesh, Record, Review
 from backends.direct.program import SHORTEST_STRETCH
 from backends.direct.reduced import Reduced
 from backends.direct.schemes import Gauss
 from backends.direct.survey import Survey
-from backends.direct.switches import Switch, arc_levels, find_switches, fit_breaks
+from backends.direct.switches import Levels, Switch, closed, fit_breaks
+from backends.direct.tempo import FEWEST_INTERVALS, event_times, intervals_needed
 from ocp import Model, Options
 from ocp.evaluation import Array
 
-_FEWEST_INTERVALS = 8
 _MOST_FIRST_INTERVALS = 400
-_RADIANS = 1.6  # of the fastest oscillation, to one interval of the first mesh
 _ROUND_OFF = 1e-13
 _MOST_MOVES = 3
 _FIRMNESS = 0.03  # of the switching function's mean size
@@ -32,64 +31,64 @@ class SwitchFitting:
 
     def first(self, model: Model, reduced: Reduced, start: Iterate, finer: int = 1) -> Mesh:
         options, size = self._options, self._degree + 1
+        times, needed = intervals_needed(model, reduced, start)
         if options.nodes is None:
-            intervals = np.clip(
-                _turning(model, reduced, start) / _RADIANS, _FEWEST_INTERVALS, _MOST_FIRST_INTERVALS
-            )
+            intervals = min(needed[-1], _MOST_FIRST_INTERVALS)
         else:
             intervals = (options.nodes - 1) / size
-        count = min(
-            math.ceil(intervals) * (finer if options.refine else 1), max((options.max_nodes - 1) // size, 1)
-        )
-        breaks = fit_breaks(np.linspace(0, 1, count + 1), _events(model, reduced, start), np.zeros(0))
+        count = math.ceil(intervals - 1e-9) * (finer if options.refine else 1)
+        count = min(count, max((options.max_nodes - 1) // size, 1))
+        breaks = np.interp(np.linspace(0, needed[-1], count + 1), needed, times)
+        breaks = fit_breaks(breaks, event_times(model, reduced, start), np.zeros(0))
         return Mesh(Gauss(breaks, self._degree), rough=True)
 
-    def resumed(self, model: Model, reduced: Reduced, guess: Iterate) -> Mesh:
+    def resumed(self, model: Model, reduced: Reduced, guess: Iterate, cost: float) -> Mesh:
         scheme = Gauss(guess.breaks, self._degree)
-        levels = _probe(model, reduced, guess, scheme.nodes[scheme.points])[2]
+        levels = Levels(_probe(model, reduced, guess, scheme.nodes[scheme.points])[2], scheme.weights)
         breaks, low_order = guess.breaks, len(guess.controls.columns.nodes) < 3
         too_many = len(scheme.nodes) > self._options.max_nodes
         if (
             self._options.nodes is not None
             or low_order
             or too_many
-            or scheme.intervals < _FEWEST_INTERVALS / 2
+            or scheme.intervals < FEWEST_INTERVALS / 2
         ):
             breaks = self.first(model, reduced, guess).scheme.breaks
-        switches = find_switches(levels, scheme.weights)
-        return self._fitted(model, reduced, guess, breaks, switches, levels, scheme.weights, False)
+        return self._fitted(model, reduced, guess, breaks, levels.switches(), levels, Record(), abs(cost))
 
     def review(self, model: Model, reduced: Reduced, mesh: Mesh, answer: Answer, tolerance: float) -> Review:
         iterate, refine = answer.iterate, self._options.refine
         assert isinstance(mesh.scheme, Gauss)
         scheme = replace(mesh.scheme, breaks=iterate.breaks)
         survey = Survey(model, reduced, iterate, scheme, answer.state_sizes, answer.cost_size)
-        levels, widths = survey.levels.reshape(len(scheme.points), -1), np.diff(scheme.breaks)
-        collapsed = widths < 1.5 * SHORTEST_STRETCH * np.diff(mesh.scheme.breaks)
-        switches = find_switches(levels, scheme.weights)
+        levels = Levels(survey.levels.reshape(len(scheme.points), -1), scheme.weights)
+        switches, record = levels.switches(), mesh.record.seeing(answer, tolerance)
         times = np.array([one.time for one in switches])
         delays = np.abs(times[:, None] - scheme.breaks)
         may_jump = np.isin(np.arange(len(scheme.breaks)), delays.argmin(axis=1))
-        may_jump |= np.isin(scheme.breaks, _events(model, reduced, iterate))
+        may_jump |= np.isin(scheme.breaks, event_times(model, reduced, iterate))
+
         smooth = np.max([survey.of_states(), survey.of_quadrature(), survey.of_continuity(may_jump)], axis=0)
-        cornered = np.maximum(survey.of_constraints(), survey.of_switching())
+        cornered = np.maximum(survey.of_constraints(), survey.of_switching() * (not record.settled))
         smooth, cornered = (
             np.nan_to_num(one, nan=1, posinf=1).clip(_ROUND_OFF) for one in (smooth, cornered)
         )
-        errors, held = np.maximum(smooth, cornered), survey.of_firmness(mesh.arcs).max()
-        # Where the optimum is flat, multipliers promise gains that a softer mesh has shown are not there.
-        held *= answer.cost < mesh.firm_cost - 3 * tolerance * answer.cost_size
+        errors, held = (
+            np.maximum(smooth, cornered),
+            survey.of_firmness(mesh.arcs).max() * (not record.settled),
+        )
         error = float(max(errors.max(), held))
 
         # A switch that lies off its break explains an error that splitting the interval would not cure.
         delay = np.zeros(scheme.intervals)
         np.maximum.at(delay, iterate.states.locate(times)[0], delays.min(axis=1))
         delay[delay < 10 * tolerance] = 0
-        patient = mesh.moves < _MOST_MOVES
+        patient = record.moves < _MOST_MOVES
         explained = patient & (
             (errors < delay * survey.rate_ranges) | (cornered > smooth) & (held > tolerance)
         )
-        unsettled = patient & (bool(switches and mesh.arcs is None) | collapsed.any())
+        collapsed = np.diff(scheme.breaks) < 1.5 * SHORTEST_STRETCH * np.diff(mesh.scheme.breaks)
+        unsettled = patient and (bool(switches and mesh.arcs is None) or collapsed.any())
         done = not unsettled and (
             error <= tolerance or not (refine or (explained & (errors > tolerance)).any())
         )
@@ -98,22 +97,14 @@ class SwitchFitting:
         target = max(tolerance, 1e-4 * error)
         wanted = np.maximum((smooth / target) ** (1 / scheme.order), (cornered / target) ** (1 / 3))
         split = (errors > target) & ~explained & refine
-        pieces = np.where(split, np.ceil(wanted).clip(2 + (mesh.splits > 1), 4), 1).astype(np.intp)
+        pieces = np.where(split, np.ceil(wanted).clip(2 + (record.splits > 1), 4), 1).astype(np.intp)
         breaks = subdivided(scheme.breaks, pieces)
         for index in np.flatnonzero(collapsed):
-            breaks, switches = _without(scheme.breaks[index : index + 2], breaks, switches)
-        soft = bool(held > tolerance) and not mesh.soft
-        fitted = self._fitted(model, reduced, iterate, breaks, switches, levels, scheme.weights, soft)
-        history = {
-            "moves": 0 if split.any() else mesh.moves + 1,
-            "splits": mesh.splits + split.any(),
-            "firm_cost": answer.cost if soft else mesh.firm_cost,
-        }
-        return Review(
-            error,
-            bool(done),
-            replace(fitted, rough=bool(errors[split].max(initial=0) > 1e3 * tolerance), **history),
-        )
+            breaks, switches = closed(scheme.breaks[index : index + 2], breaks, switches)
+        record = record.going_on(split=bool(split.any()), soften=bool(held > tolerance))
+        following = self._fitted(model, reduced, iterate, breaks, switches, levels, record, answer.cost_size)
+        rough = bool(errors[split].max(initial=0) > 1e3 * tolerance)
+        return Review(error, bool(done), replace(following, rough=rough))
 
     def _fitted(
         self,
@@ -122,17 +113,17 @@ class SwitchFitting:
         iterate: Iterate,
         breaks: Array,
         switches: list[Switch],
-        levels: Array,
-        weights: Array,
-        soft: bool,
+        levels: Levels,
+        record: Record,
+        cost_size: float,
     ) -> Mesh:
-        """With breaks at the events and the switches. `levels` are those in cells of these `weights`."""
-        events, times = _events(model, reduced, iterate), np.array([one.time for one in switches])
+        """With breaks at the events and the switches."""
+        events, times = event_times(model, reduced, iterate), np.array([one.time for one in switches])
         breaks = fit_breaks(fit_breaks(breaks, events, np.zeros(0)), times, events, self._options.refine)
         scheme = Gauss(breaks, self._degree)
         if not switches:
-            return Mesh(scheme)
-        committed = arc_levels(switches, levels, weights, breaks)
+            return Mesh(scheme, record=record)
+        committed = levels.by_interval(switches, breaks)
         jumps = np.nan_to_num(np.diff(committed, axis=0))
         sliding = 1 + np.flatnonzero(jumps.any(axis=1) & ~np.isin(breaks[1:-1], events))
         reach = 0.07 * np.diff(breaks)
@@ -142,24 +133,12 @@ class SwitchFitting:
         slopes = np.abs((after - before) * jumps[sliding - 1]).sum(axis=1) / (
             reach[sliding - 1] + reach[sliding]
         )
-        firmness = (
-            _FIRMNESS
-            * (10 * math.sqrt(self._options.tolerance) if soft else 1)
-            * (scheme.weights @ np.abs(along))
-        )
-        return Mesh(scheme, Arcs(committed, firmness, sliding, slopes), soft=soft)
-
-
-def _without(interval: Array, breaks: Array, switches: list[Switch]) -> tuple[Array, list[Switch]]:
-    """An interval that the optimiser has closed becomes one break; an arc that filled it is gone."""
-    margin = (interval[1] - interval[0]) / 2
-    low, high = interval[0] - margin, interval[1] + margin
-    place = 0.0 if low <= 0 else 1.0 if high >= 1 else interval.mean()
-    inside = [one for one in switches if low <= one.time <= high]
-    channels = [one.channel for one in inside]
-    merged = [one._replace(time=place) for one in inside if channels.count(one.channel) == 1]
-    breaks = np.unique(np.r_[0, breaks[(breaks < low) | (breaks > high)], place, 1])
-    return breaks, sorted([*merged, *(one for one in switches if one not in inside)])
+        softness = 10 * math.sqrt(self._options.tolerance) if record.soft else 1
+        # Where the switching function is flat, a share of what a full level costs keeps the arcs clean.
+        price = cost_size / max((levels.weights @ levels.values.clip(0, 1)).sum(), 1e-3)
+        floor = price * (0.3 if record.settled else 0.03 if record.soft else 0.1)
+        firmness = _FIRMNESS * np.maximum(softness * (scheme.weights @ np.abs(along)), floor)
+        return Mesh(scheme, Arcs(committed, firmness, sliding, slopes), record=record)
 
 
 def subdivided(breaks: Array, pieces: np.ndarray) -> Array:
@@ -169,43 +148,3 @@ def subdivided(breaks: Array, pieces: np.ndarray) -> Array:
 
 def _probe(model: Model, reduced: Reduced, iterate: Iterate, times: Array) -> list[Array]:
     return reduced.probe.over(len(times), times, *iterate.at(times), iterate.variables, model.values)
-
-
-def _turning(model: Model, reduced: Reduced, start: Iterate) -> float:
-    """The angle through which the linearised dynamics oscillate over the horizon."""
-    times = (np.arange(16) + 0.5) / 16
-    x, u, _ = start.at(times)
-    (slopes,) = reduced.state_jacobian.over(len(times), times, x, u, start.variables, model.values)
-    matrices = np.nan_to_num(slopes, posinf=0, neginf=0).reshape(len(times), x.shape[1], -1)
-    free = np.median(np.abs(np.linalg.eigvals(matrices).imag).max(axis=1))
-
-    # In rotating or averaged coordinates it is the controls' effect that oscillates.
-    def effects(delay: float) -> Array:
-        x = start.at(times + delay)[0]
-        return reduced.control_jacobian.over(len(times), times + delay, x, u, start.variables, model.values)[
-            0
-        ]
-
-    before, after = (np.nan_to_num(effects(delay), posinf=0, neginf=0) for delay in (-1e-6, 1e-6))
-    sizes, rates = np.abs(before + after).mean(axis=0), np.abs(after - before).mean(axis=0) / 1e-6
-    large = sizes > 0.1 * sizes.max(initial=0)
-    return float(max(free, (rates[large] / sizes[large]).max(initial=0)))
-
-
-def _events(model: Model, reduced: Reduced, iterate: Iterate) -> Array:
-    """The times at which the problem's own expressions jump or have a corner."""
-
-    def positive(times: Array) -> np.ndarray:
-        return reduced.events.over(len(times), times, iterate.variables, model.values)[0] > 0
-
-    if not reduced.events.function.nnz_out(0):
-        return np.zeros(0)
-    grid = np.linspace(0, 1, 1025)
-    signs = positive(grid)
-    cells, which = np.nonzero(signs[1:] != signs[:-1])
-    low, high = grid[cells], grid[cells + 1]
-    for _ in range(44):
-        middle = (low + high) / 2
-        same = positive(middle)[np.arange(len(which)), which] == signs[cells, which]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return np.unique(high[(high > 1e-9) & (high < 1 - 1e-9)])

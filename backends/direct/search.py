@@ -128,7 +128,7 @@ class Search:
     def _from_guess(self, guess: Solution) -> list[Candidate]:
         context, reduced = self._context, self._context.transfer.reduced
         iterate = from_solution(context.model, reduced, guess)
-        mesh = context.meshing.resumed(context.model, reduced, iterate)
+        mesh = context.meshing.resumed(context.model, reduced, iterate, float(np.nan_to_num(guess.objective)))
         return [Candidate(context, "the guess", iterate, mesh, warm=bool(iterate.costates.values.any()))]
 
     def _solution(self, candidate: Candidate) -> Solution:

@@ -19,7 +19,7 @@ from ocp.model import Layout
 from ocp.starts import Start
 from ocp.trajectory import chebyshev_points, times_across
 
-SKETCH = np.linspace(0, 1, 65)
+SKETCH = np.linspace(0, 1, 257)
 """Breaks on which a start is laid out before its mesh is known."""
 _POSITIONS = chebyshev_points(6)
 _NUDGES = (0.0, 0.1, 1.0, 10.0)

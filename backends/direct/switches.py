@@ -25,20 +25,52 @@ class Switch(NamedTuple):
     rising: bool
 
 
-def find_switches(levels: Array, weights: Array) -> list[Switch]:
-    """From each channel's levels at the points, the switches that deliver the same impulse."""
-    edges = np.append(0, weights.cumsum())
-    found = [
-        Switch(time, channel, rising)
-        for channel, one in enumerate(levels.T)
-        for time, rising in _of_channel(one.clip(0, 1), edges)
-    ]
-    return sorted(one for one in found if _COINCIDENT < one.time < 1 - _COINCIDENT)
+class Levels(NamedTuple):
+    """Each channel's level at the points, whose cells have the widths `weights`."""
+
+    values: Array
+    weights: Array
+
+    def switches(self) -> list[Switch]:
+        """Those that deliver the same impulse."""
+        levels, weights = self
+        edges = np.append(0, weights.cumsum())
+        found = [
+            Switch(time, channel, rising)
+            for channel, one in enumerate(levels.T)
+            for time, rising in _of_channel(one.clip(0, 1), edges)
+        ]
+        return sorted(one for one in found if _COINCIDENT < one.time < 1 - _COINCIDENT)
+
+    def by_interval(self, switches: list[Switch], breaks: Array) -> Array:
+        """By interval and channel: the level that the switches imply, or NaN where it lies in between."""
+        levels, weights = self
+        edges, middles = np.append(0, weights.cumsum()), (breaks[:-1] + breaks[1:]) / 2
+        cells = np.searchsorted(edges, middles).clip(1, len(weights)) - 1
+        first, last = (
+            np.searchsorted(edges, one).clip(1, len(weights)) - 1
+            for one in (breaks[:-1] + _TINY, breaks[1:] - _TINY)
+        )
+        result = levels[cells].round().clip(0, 1)
+        for channel, own in enumerate(levels.T):
+            singular = _singular(own)
+            runs = singular.cumsum()
+            found = np.array([(one.time, one.rising) for one in switches if one.channel == channel]).reshape(
+                -1, 2
+            )
+            if len(found):
+                # The nearest switch decides, unless a singular arc lies between.
+                nearest = found[np.abs(middles[:, None] - found[:, 0]).argmin(axis=1)]
+                clear = runs[np.searchsorted(edges, nearest[:, 0]).clip(1, len(weights)) - 1] == runs[cells]
+                result[clear, channel] = ((middles > nearest[:, 0]) == nearest[:, 1])[clear]
+            result[(runs[last] > runs[first]) | singular[first], channel] = np.nan
+        return result
 
 
 def _of_channel(levels: Array, edges: Array) -> list[tuple[float, bool]]:
     high = levels > 1 - _SATURATED
-    firm = np.flatnonzero(high | (levels < _SATURATED))
+    singular = _singular(levels)
+    firm = np.flatnonzero(~_between(levels) & ~singular)
     if not len(firm):
         return []
     widths, count = np.diff(edges), len(levels)
@@ -50,7 +82,7 @@ def _of_channel(levels: Array, edges: Array) -> list[tuple[float, bool]]:
     for index in changes:
         before, after = cells[index], cells[index + 1]
         at_an_end = before < 0 or after == count
-        if after - before - 1 > _WIDEST_SMEAR or (at_an_end and after - before == 1):
+        if singular[before + 1 : after].any() or (at_an_end and after - before == 1):
             continue
         span = slice(max(before, taken + 1), min(after + 1, count))
         taken = span.stop - 1
@@ -85,32 +117,28 @@ def fit_breaks(breaks: Array, times: Array, held: Array, may_add: bool = True) -
     return np.unique(np.append(fitted, added))
 
 
-def arc_levels(switches: list[Switch], levels: Array, weights: Array, breaks: Array) -> Array:
-    """By interval and channel: the level that the switches imply, or NaN where it lies in between."""
-    edges, middles = np.append(0, weights.cumsum()), (breaks[:-1] + breaks[1:]) / 2
-    cells = np.searchsorted(edges, middles).clip(1, len(weights)) - 1
-    first, last = (
-        np.searchsorted(edges, one).clip(1, len(weights)) - 1
-        for one in (breaks[:-1] + _TINY, breaks[1:] - _TINY)
-    )
-    result = levels[cells].round().clip(0, 1)
-    for channel, own in enumerate(levels.T):
-        singular = _singular(own)
-        runs = singular.cumsum()
-        found = np.array([(one.time, one.rising) for one in switches if one.channel == channel]).reshape(
-            -1, 2
-        )
-        if len(found):
-            # The nearest switch decides, unless a singular arc lies between.
-            nearest = found[np.abs(middles[:, None] - found[:, 0]).argmin(axis=1)]
-            clear = runs[np.searchsorted(edges, nearest[:, 0]).clip(1, len(weights)) - 1] == runs[cells]
-            result[clear, channel] = ((middles > nearest[:, 0]) == nearest[:, 1])[clear]
-        result[(runs[last] > runs[first]) | singular[first], channel] = np.nan
-    return result
+def _between(levels: Array) -> np.ndarray:
+    """A burn far shorter than a cell is faint, so what counts as nothing depends on the highest level."""
+    return (levels >= _SATURATED * np.clip(levels.max(), 5e-3, 1)) & (levels <= 1 - _SATURATED)
 
 
 def _singular(levels: Array) -> np.ndarray:
-    """The cells in runs of levels in between that are too long for a smeared switch."""
-    between = (levels >= _SATURATED) & (levels <= 1 - _SATURATED)
+    """The cells in runs too long for a smeared switch, of levels in between or of chatter."""
+    steps = np.pad(np.diff(levels), 1)
+    turning = (steps[:-1] * steps[1:] < 0) & (np.minimum(np.abs(steps[:-1]), np.abs(steps[1:])) > 0.1)
+    chatter = np.convolve(turning, np.ones(5))[2:-2] >= 2
+    between = _between(levels) | chatter
     runs = np.cumsum(~between)
-    return between & (np.bincount(runs, between)[runs] > _WIDEST_SMEAR)
+    return between & (np.bincount(runs, between)[runs] > _WIDEST_SMEAR * (3 if levels.max() < 0.3 else 1))
+
+
+def closed(interval: Array, breaks: Array, switches: list[Switch]) -> tuple[Array, list[Switch]]:
+    """An interval that the optimiser has closed becomes one break; an arc that filled it is gone."""
+    margin = (interval[1] - interval[0]) / 2
+    low, high = interval[0] - margin, interval[1] + margin
+    place = 0.0 if low <= 0 else 1.0 if high >= 1 else interval.mean()
+    inside = [one for one in switches if low <= one.time <= high]
+    channels = [one.channel for one in inside]
+    merged = [one._replace(time=place) for one in inside if channels.count(one.channel) == 1]
+    breaks = np.unique(np.r_[0, breaks[(breaks < low) | (breaks > high)], place, 1])
+    return breaks, sorted([*merged, *(one for one in switches if one not in inside)])
