@@ -66,8 +66,10 @@ class Trial:
 class Judge:
     """Decides how much of each step to take, by an exact penalty that may rise now and then."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, warm: bool) -> None:
         self._program = program
+        # A row whose multiplier happens to be small could be left far behind unnoticed.
+        self._reach = 0.1 if warm else np.inf
         self._recent: deque[tuple[float, Array]] = deque(maxlen=_MEMORY)
         self._allowance = 0.2
         self.best: Point | None = None
@@ -91,7 +93,8 @@ class Judge:
 
         def acceptable(length: float) -> bool:
             cost, violations = trial.at_length(length)
-            return bool(cost + penalties @ violations <= worst - _SUFFICIENT * length * predicted)
+            within = violations.max() <= max(self._reach, 2 * trial.violations_before.max())
+            return bool(within and cost + penalties @ violations <= worst - _SUFFICIENT * length * predicted)
 
         if acceptable(1):
             return 1

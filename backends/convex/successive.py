@@ -67,13 +67,13 @@ class _Run:
         self.weights: Weights = (
             replace(task.memory) if task.memory else Weights.first(task.warm, task.program)
         )
-        self.judge = Judge(task.program)
+        self.judge = Judge(task.program, task.warm)
         self.accelerator = Accelerator(task.program, self.curvature.bent)
         self.point = task.start
         self.reference = self.previous = task.start.z
         self.solutions: deque[Array] = deque(maxlen=len(FILTER_WEIGHTS))
         self.curvature.note(None)
-        self.gain = np.inf
+        self.gain, self.restraint = np.inf, 0.0
         self.flat = self.finishing = False
         self.count = 0
         self.tolerance = 1.0
@@ -101,7 +101,8 @@ class _Run:
         status = self._verdict(trial, length) if self.settings.safeguarded else self._paper_verdict(trial)
         if self.settings.safeguarded:
             self.weights.learn(trial, length)
-            self.weights.trust = max(self.weights.trust, _FINISHING_TRUST * self.finishing)
+            self.restraint = min(max(5 * self.restraint, _FINISHING_TRUST), 1e3) if self.finishing else 0.0
+            self.weights.trust = max(self.weights.trust, self.restraint)
         self._move(trial, length)
         return status
 
@@ -128,9 +129,7 @@ class _Run:
                 growth * arcs.stiffness * program.scale[shifts] ** 2 / program.cost_scale
             )
         trust = self.weights.trust * program.shares * curvature.bent
-        if self._held(self.count + 1):
-            apart = self.task.apart
-            trust[program.layout.x[-1]] += np.where(apart > 0, 10 / apart.clip(1e-2) ** 2, 0)
+        trust += self.task.holding * self._held(self.count + 1)
         hessians[2, curvature.diagonal] = trust
         return hessians
 
@@ -186,7 +185,7 @@ class _Run:
         task, weights = self.task, self.weights
         if np.abs(trial.z).max() > _RUNAWAY:
             return Status.UNBOUNDED if trial.cost < -1e-6 * _RUNAWAY else Status.STALLED
-        gain = max(trial.gain * (1 if self.flat else max(1, 10 * weights.trust)), abs(trial.bend))
+        gain = max(trial.gain * (1 if self.finishing else max(1, 10 * weights.trust)), abs(trial.bend))
         self.progress = max(gain / weights.leniency, trial.infeasibility / (100 if task.rough else 30))
         if self._held(self.count):
             return None

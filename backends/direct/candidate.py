@@ -98,15 +98,20 @@ class Candidate:
         accuracy = max(tight, _ROUGH / (10 if self.warm else 1)) if mesh.rough else tight
         if self.shake and not program.is_convex:
             start = start._replace(z=perturbed(program, start.z, self.shake))
-        self.shake, self.convex = 0.0, program.is_convex
-        hints = (
-            np.zeros(1) if apart is None else apart,
-            rivals or [],
-            self._memory,
-            apart is not None,
-            self._rescalings < _RESCALINGS,
+        task = Task(
+            program,
+            start,
+            accuracy,
+            warm=self.warm,
+            rough=accuracy > tight,
+            apart=np.zeros(1) if apart is None else apart,
+            rivals=rivals or [],
+            memory=self._memory,
+            on_trial=apart is not None,
+            guessed=not self.shake,
+            may_outgrow=mesh.arcs is None and self._rescalings < _RESCALINGS,
         )
-        task = Task(program, start, accuracy, self.warm, accuracy > tight, *hints)
+        self.shake, self.convex = 0.0, program.is_convex
         outcome = context.optimiser.optimise(task, context.monitor)
         with context.monitor.timing("refinement"):
             basin = Basin(outcome.point.z[program.layout.x], program.values(outcome.point.z)[0])
@@ -194,7 +199,7 @@ class Candidate:
         assert self.sizes is not None
         kernels = self.context.transfer.kernels
         seen = np.abs(self.iterate.states.values).max(axis=(0, 1))
-        return np.maximum(seen, np.where(kernels.logarithmic, 0, 0.03 * self.sizes[: kernels.states]))
+        return np.maximum(seen, np.where(kernels.logarithmic, 0, 0.1 * self.sizes[: kernels.states]))
 
     def _stays_slack(self) -> bool:
         """A lossless relaxation may be slack at a few points; that shrinks with the mesh, and a gap does not."""

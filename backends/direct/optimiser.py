@@ -55,8 +55,17 @@ class Task:
     """What the optimiser learnt on the last mesh."""
     on_trial: bool = False
     """Whether other starts are waiting, so that a slow one is to be set aside."""
+    guessed: bool = True
+    """Whether the start is as it was guessed, and not shaken."""
     may_outgrow: bool = False
     """Whether to give up, for new scales, once the unknowns have far outgrown these."""
+
+    @property
+    def holding(self) -> Array:
+        """Weights on the squared step that hold each final state by how little it differs among the starts."""
+        weights = np.zeros(self.program.layout.size)
+        weights[self.program.layout.x[-1]] = np.where(self.apart > 0, 10 / self.apart.clip(1e-2) ** 2, 0)
+        return weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from backends.direct.program import SHORTEST_STRETCH
 from backends.direct.reduced import Reduced
 from backends.direct.schemes import Gauss
 from backends.direct.survey import Survey
-from backends.direct.switches import Levels, Switch, closed, fit_breaks
+from backends.direct.switches import Levels, Switch, closed, fit_breaks, parted
 from backends.direct.tempo import FEWEST_INTERVALS, event_times, intervals_needed
 from ocp import Model, Options
 from ocp.evaluation import Array
@@ -101,6 +101,9 @@ class SwitchFitting:
         breaks = subdivided(scheme.breaks, pieces)
         for index in np.flatnonzero(collapsed):
             breaks, switches = closed(scheme.breaks[index : index + 2], breaks, switches)
+        if len(switches) > 1 and patient and not record.settled:
+            switching = _probe(model, reduced, iterate, np.array([one.time for one in switches]))[3]
+            switches = parted(switches, switching, breaks, 3 * tolerance * answer.cost_size)
         record = record.going_on(split=bool(split.any()), soften=bool(held > tolerance))
         following = self._fitted(model, reduced, iterate, breaks, switches, levels, record, answer.cost_size)
         rough = bool(errors[split].max(initial=0) > 1e3 * tolerance)

@@ -13,7 +13,7 @@ from ocp.evaluation import Array
 
 _NOISE = 1e-5  # of the size that an unknown would need to matter
 _PROBE = 0.1
-_FLOOR = 1e-2  # of its size on the first mesh
+_FLOOR = 0.1  # of its size on the first mesh
 
 
 def sizes(kernels: Kernels, mesh: Mesh, unknowns: Array, parameters: Array, floors: Array | None) -> Array:
@@ -121,7 +121,8 @@ def _filled(kernels: Kernels, seen: Array, jacobian: Array, drift: Array, reach:
         offer = next((one for one in offers if one.any()), np.arange(len(known)) == missing.argmax())
         known = _rounded(kernels, known + offer)
     # A state far smaller than its causes could make it would leave its defects badly scaled.
-    return np.maximum(known, 1e-3 * np.minimum(caused(known), largest))
+    possible = np.minimum(caused(known), largest)
+    return np.maximum(known, np.clip(100 * known, 1e-3 * possible, 2e-2 * possible))
 
 
 def scale_outputs(program: Program, z: Array, warm: bool) -> None:

@@ -142,3 +142,21 @@ def closed(interval: Array, breaks: Array, switches: list[Switch]) -> tuple[Arra
     merged = [one._replace(time=place) for one in inside if channels.count(one.channel) == 1]
     breaks = np.unique(np.r_[0, breaks[(breaks < low) | (breaks > high)], place, 1])
     return breaks, sorted([*merged, *(one for one in switches if one not in inside)])
+
+
+def parted(switches: list[Switch], switching: Array, breaks: Array, worthwhile: float) -> list[Switch]:
+    """Switches of two channels that share a break cannot pass each other, so the keener one is moved on.
+
+    `switching` holds the switching functions at each switch, and `worthwhile` is a gain in the cost.
+    """
+    pulls = [
+        own[one.channel] * (1 if one.rising else -1) for one, own in zip(switches, switching, strict=True)
+    ]
+    result = list(switches)
+    for first in np.flatnonzero(np.diff([one.time for one in switches]) < _COINCIDENT):
+        index = max(first, first + 1, key=lambda one: abs(pulls[one]))
+        gaps = np.abs(breaks - switches[index].time)
+        shift = 0.4 * np.sign(pulls[index]) * gaps[gaps > _COINCIDENT].min()
+        if shift * pulls[index] > worthwhile:
+            result[index] = switches[index]._replace(time=switches[index].time + shift)
+    return sorted(result)

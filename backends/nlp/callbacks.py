@@ -29,8 +29,8 @@ class Oracle:
         self.error: BaseException | None = None
         """Raised inside a callback, where CasADi would swallow it."""
         self.on_iteration: Callable[[Array, float, Array], bool]
-        self.proximity = 0.0
-        """A weight on the squared step, which changes no answer."""
+        self.proximity = np.zeros(program.layout.size)
+        """Weights on the squared step, which changes no answer."""
         self._values: tuple[bytes, tuple[float, Array]] | None = None
         self._slopes: tuple[bytes, Linearisation] | None = None
 
@@ -97,7 +97,7 @@ class Oracle:
         with self.monitor.timing("derivatives"):
             parts = self._program.curvatures(z, cost[0], -multipliers)
             parts[0] = parts[0] + cost[0] * self._damping
-            parts.append(cost[0] * self.proximity * self._program.shares)
+            parts.append(cost[0] * self.proximity)
             return [np.bincount(self._places, np.concatenate([one.ravel() for one in parts]), self._entries)]
 
     def _iteration(self, z: Array, cost: Array, rows: Array, *_: Array) -> Sequence[Any]:

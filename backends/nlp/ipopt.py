@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import count
 from typing import Any
 
 import casadi as ca
@@ -24,6 +26,8 @@ _STATUSES = {
     "Diverging_Iterates": Status.UNBOUNDED,
 }
 _PROXIMITY = 0.03
+_HELD_ITERATIONS = 20
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 _TRIAL_ITERATIONS = 120
 _ITERATIONS = 500  # on one mesh
 _ACTIVE = 1e-4  # how near its limit a scaled row or unknown must be to be given a multiplier
@@ -50,12 +54,11 @@ class Ipopt:
                     len(program.scheme.nodes), program.objective(cost), program.violations(rows).max(), step
                 )
             previous.append(z.copy())
-            oracle.proximity *= 0.7
+            oracle.proximity = next(proximities)
             return monitor.limit is not None
 
         oracle.monitor, oracle.on_iteration = monitor, on_iteration
-        # IPOPT has no trust region, and its first steps from a rough guess can leave for good.
-        oracle.proximity = 0.0 if task.warm or program.is_convex else _PROXIMITY
+        proximities = _proximities(task)
         upper = np.where(np.arange(len(program.row_scale)) < program.equalities, 0, np.inf)
         with monitor.timing("solver"), oracle.passing_errors_on():
             result = solver(
@@ -82,9 +85,17 @@ class Ipopt:
         return Outcome(status, point if np.isfinite(found).all() else start)
 
 
+def _proximities(task: Task) -> Iterator[Array]:
+    """Weights on the squared step, for each iteration. IPOPT has no trust region of its own."""
+    program = task.program
+    weights = program.shares * (0.0 if task.warm or program.is_convex else _PROXIMITY)
+    for iteration in count():
+        yield weights * 0.7**iteration + task.holding * (iteration < _HELD_ITERATIONS)
+
+
 def _options(task: Task) -> dict[str, Any]:
     # The cost is a sum over the points, so each one's complementarity must be that much smaller.
-    points = len(task.program.scheme.points)
+    points, kernels = len(task.program.scheme.points), task.program.kernels
     barrier = max(task.accuracy / points, 1e-12)
     ipopt: dict[str, Any] = {
         "print_level": 0,
@@ -105,9 +116,12 @@ def _options(task: Task) -> dict[str, Any]:
         "mumps_permuting_scaling": 0,
     }
     if task.warm:
-        pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-        ipopt |= {f"warm_start_{name}": 1e-7 for name in pushes}
+        ipopt |= {f"warm_start_{name}": 1e-7 for name in (*_PUSHES, "mult_bound_push")}
         ipopt |= {"warm_start_init_point": "yes", "mu_init": barrier * points**0.5 / 2}
+    elif task.start.z[task.program.layout.u[:, kernels.directions - kernels.states]].any() and task.guessed:
+        # The guess says when and where to thrust, and a large barrier would smear that out.
+        ipopt |= dict.fromkeys(_PUSHES, 1e-3) | {"bound_mult_init_method": "mu-based"}
+        ipopt |= {"mu_init": 1e-6, "compl_inf_tol": min(ipopt["compl_inf_tol"], 1e-7)}
     quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
     return quiet | {"ipopt": ipopt, "no_nlp_grad": True, "calc_lam_p": False}
 

@@ -105,7 +105,7 @@ def _polar(form: Form, T: ca.SX, sigma: ca.SX) -> ca.SX:
         ca.logic_and(faint, known > 0), primer / (2 * ca.norm_2(primer) + _TINY), T / (ca.norm_2(T) + _TINY)
     )
     # With no costates, a magnitude of zero would leave the direction no effect to be judged by.
-    opened = ca.fmax(sigma, ceiling / 2) + _TINY
+    opened = ca.fmax(sigma, ceiling * ca.if_else(sigma > 0, 0.01, 0.5)) + _TINY
     return ca.if_else(known == 0, stack([T / opened, opened]), stack([direction, sigma]))
 
 
