@@ -54,6 +54,9 @@ class _Search:
         self._model, self._guess, self._monitor = model, guess, monitor
         self._best: Solution | None = None
         """The cheapest extremal so far."""
+        self._pending = [guess]
+        """Where the next direct solves begin; None stands for the problem's own starts."""
+        self._shots: list[Shot] = []
 
     def from_guess(self) -> Solution | None:
         """Shooting finds saddles as readily as minima, so it is trusted only near what was an optimum."""
@@ -69,27 +72,32 @@ class _Search:
 
     def from_one_mesh(self) -> Solution | None:
         """Shooting is cheaper than refining, but a first mesh may misrank the starts or be infeasible."""
-        last, shots = self._round(_ONE_MESH, [self._guess])
-        confirmed = bool(shots) and all(shot.confirms_start(_ONE_MESH.slack) for shot in shots)
-        return self._at_limit(last) or (self._best if confirmed else None)
+        last, shots = self._round(_ONE_MESH)
+        # What one start gains by shooting, another that the mesh ruled out might gain too.
+        slack, best = _ONE_MESH.slack, self._best
+        gain = slack if len(self._model.starts) > 1 else np.inf
+        confirmed = [shot.confirms_start(slack, gain) for shot in shots if shot.is_extremal]
+        if self._monitor.limit or best is None or not (confirmed and all(confirmed)):
+            return self._at_limit(last)
+        self._pending = [shot.start for shot in shots if shot.may_beat(best, slack)]
+        return None if self._pending else best
 
     def from_finer_meshes(self) -> Solution:
         """A start that leads to no extremal as good as itself is refined, while it might be the best."""
-        guesses = [self._guess]
         for number, direct in enumerate(_ROUNDS):
-            last, shots = self._round(direct, guesses)
+            last, shots = self._round(direct)
             best = self._best
             unsettled = [shot for shot in shots if best is None or shot.may_beat(best, direct.slack)]
             if self._monitor.limit or not unsettled:
                 return self._at_limit(last) or best or last
             if number and best is None and all(shot.is_refused for shot in unsettled):
                 break
-            guesses = [shot.start if shot.start.success else self._guess for shot in unsettled]
+            self._pending = [shot.start if shot.start.success else self._guess for shot in unsettled]
         if best is not None and excess(best, unsettled[0].start) <= direct.slack:
             return best
         return _failure(unsettled[0])
 
-    def _round(self, direct: _Round, guesses: list[Solution | None]) -> tuple[Solution, list[Shot]]:
+    def _round(self, direct: _Round) -> tuple[Solution, list[Shot]]:
         """Shoot from every near-best direct optimum, so that near-ties are decided at full accuracy.
 
         Also returns the iterate to report if the search ends here without an extremal.
@@ -99,16 +107,19 @@ class _Search:
         model, monitor = self._model, self._monitor
         options = replace(monitor.options, tolerance=direct.tolerance, refine=direct.refine)
         starts = [
-            one for guess in dict.fromkeys(guesses) for one in local_optima(model, options, monitor, guess)
+            one
+            for guess in dict.fromkeys(self._pending)
+            for one in local_optima(model, options, monitor, guess)
         ]
         starts.sort(key=lambda one: (not one.success, cost(one)))
         shots: list[Shot] = []
         for start in starts:
             if start.status not in _HOPELESS and can_start(model, start) and not monitor.limit:
-                shots.append(self._kept(shoot(model, start, monitor, start.details["start"], shots)))
+                shots.append(self._kept(shoot(model, start, monitor, start.details["start"], self._shots)))
         return shots[0].end if shots else starts[0], shots
 
     def _kept(self, shot: Shot) -> Shot:
+        self._shots.append(shot)
         if shot.is_extremal and (self._best is None or cost(shot.end) < cost(self._best)):
             self._best = shot.end
         return shot

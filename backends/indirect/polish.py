@@ -25,7 +25,7 @@ _ROUGH = 1e-4  # the integration error allowed while the residual is large
 _FAR = 1e-3  # a residual or a step above this is outside the reach of quadratic convergence
 _ITERATIONS = 100  # a nearly flat valley of optima takes some 50
 _ITERATIONS_PER_SWITCH = 5
-_PATIENCE = 20  # iterations in a row that may stay far from any extremal
+_PATIENCE = {20: 1e-2, 60: 1e-3}  # a run of this many iterations must bring the residual this low
 _RADII = (1e-2, 0.3)
 _RESCALINGS = 3  # costates that belong at zero would shrink for ever
 _CUTS = 8
@@ -94,7 +94,7 @@ def _is_solved(current: Residual, before: list[float]) -> bool:
 
 
 def _is_lost(current: Residual, before: list[float]) -> bool:
-    wandering = len(before) >= _PATIENCE and min(before[-_PATIENCE:]) > _FAR
+    wandering = any(len(before) >= run and min(before[-run:]) > low for run, low in _PATIENCE.items())
     tired = len(before) >= _ITERATIONS + _ITERATIONS_PER_SWITCH * len(current.extremal.switching)
     return wandering or tired or current.largest == np.inf
 

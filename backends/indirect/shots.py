@@ -35,8 +35,9 @@ class Shot(NamedTuple):
         """Whether it failed for a reason that a finer start is unlikely to remove."""
         return self.start.success and bool(self.violation or self.attempt.chatter)
 
-    def confirms_start(self, slack: float) -> bool:
-        return self.start.success and self.is_extremal and abs(excess(self.end, self.start)) <= slack
+    def confirms_start(self, slack: float, gain: float) -> bool:
+        """Whether the extremal is at most `slack` dearer than the start, and at most `gain` cheaper."""
+        return self.start.success and self.is_extremal and -gain <= excess(self.end, self.start) <= slack
 
     def may_beat(self, best: Solution, slack: float) -> bool:
         """Whether the start's optimum is still unknown, and could be better than the best extremal."""
