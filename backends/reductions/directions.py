@@ -96,13 +96,18 @@ def polar_balls(form: Form) -> Form:
 
 def _polar(form: Form, T: ca.SX, sigma: ca.SX) -> ca.SX:
     """The direction and magnitude from which an interior-point method had best start."""
-    primer = -ca.gradient(form.running + ca.dot(form.plain_costates, form.dynamics), T)
+    slopes = ca.gradient(form.running + ca.dot(form.plain_costates, form.dynamics), stack([sigma, T]))
+    primer = -slopes[1:]
+    # A short direction is well inside the ball, but would hide an arc that is about to pay.
+    length = ca.if_else(ca.norm_2(primer) > 0.98 * slopes[0], 0.9999, 0.5)
     ceiling = limits(form.path, form.u).upper[hashes(form.u).index(sigma.element_hash())]
     ceiling = ca.if_else(ceiling < ca.inf, ceiling, 0)
     known, faint = ca.sumsqr(form.plain_costates), ca.norm_2(T) <= 1e-2 * ceiling
     # Where T is next to nothing its direction is noise, and costates know a better one.
     direction = ca.if_else(
-        ca.logic_and(faint, known > 0), primer / (2 * ca.norm_2(primer) + _TINY), T / (ca.norm_2(T) + _TINY)
+        ca.logic_and(faint, known > 0),
+        length * primer / (ca.norm_2(primer) + _TINY),
+        T / (ca.norm_2(T) + _TINY),
     )
     # With no costates, a magnitude of zero would leave the direction no effect to be judged by.
     opened = ca.fmax(sigma, ceiling * ca.if_else(sigma > 0, 0.01, 0.5)) + _TINY
