@@ -143,7 +143,7 @@ class _Run:
         loosest = _LOOSEST if self.settings.safeguarded else 0.0
         self.tolerance = max(min(1e-2 * self.progress, loosest), 1e-2 * self.task.accuracy)
         # A residual costs its multiplier.
-        dearness = np.abs(self.point.multipliers).max() / 10 if weights.price is None else 1
+        dearness = np.abs(self.point.multipliers).max() / 100 if weights.price is None else 1
         tolerance = max(self.tolerance / max(dearness, 1), min(self.tolerance, 1e-10))
         if weights.price is None:
             step = self.subproblem.solve(z, at, h, None, tolerance)
@@ -186,10 +186,10 @@ class _Run:
         if np.abs(trial.z).max() > _RUNAWAY:
             return Status.UNBOUNDED if trial.cost < -1e-6 * _RUNAWAY else Status.STALLED
         gain = max(trial.gain * (1 if self.finishing else max(1, 10 * weights.trust)), abs(trial.bend))
-        self.progress = max(gain / weights.leniency, trial.infeasibility / (100 if task.rough else 30))
+        self.progress = max(gain / weights.leniency, trial.infeasibility / (300 if task.rough else 30))
         if self._held(self.count):
             return None
-        if max(self.progress, 10 * self.tolerance) <= task.accuracy and (task.warm or self.count > 1):
+        if max(self.progress, 2 * self.tolerance) <= task.accuracy and (task.warm or self.count > 1):
             return Status.CONVERGED
         if weights.price is None and any(
             one.is_near(trial.full[self.program.layout.x], trial.cost) for one in task.rivals

@@ -106,7 +106,8 @@ class SwitchFitting:
             switches = parted(switches, switching, breaks, 3 * tolerance * answer.cost_size)
         record = record.going_on(split=bool(split.any()), soften=bool(held > tolerance))
         following = self._fitted(model, reduced, iterate, breaks, switches, levels, record, answer.cost_size)
-        rough = bool(errors[split].max(initial=0) > 1e3 * tolerance)
+        first_fit = mesh.arcs is None and following.arcs is not None
+        rough = first_fit or bool(errors[split].max(initial=0) > 1e3 * tolerance)
         return Review(error, bool(done), replace(following, rough=rough))
 
     def _fitted(

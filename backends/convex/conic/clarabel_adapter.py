@@ -19,7 +19,7 @@ _VERDICTS = {
     "DualInfeasible": Verdict.UNBOUNDED,
     "AlmostDualInfeasible": Verdict.UNBOUNDED,
 }
-_REGULARISATIONS = (1e-10, 1e-8, 1e-6)
+_REGULARISATIONS = (1e-8, 1e-8, 1e-6)
 
 
 class _Stacking(NamedTuple):
