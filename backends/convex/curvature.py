@@ -75,14 +75,14 @@ class Curvature:
             padded = np.nan_to_num(np.c_[values, np.zeros(len(values))]).clip(-_SHARPEST, _SHARPEST)
             lengths = np.sqrt(self._squared_steps[block.unknowns].sum(axis=0))
             for members, sources in cliques if block.count else ():
-                matrices, upper = padded[:, sources], (..., *_upper(members.shape[1]))
+                matrices, (rows, columns) = padded[:, sources], _upper(members.shape[1])
                 # Dropping eigenvalues adds curvature; in this metric it goes where the steps do not.
                 metric = np.maximum(lengths[members] / (lengths[members].max(axis=1)[:, None] + 1e-300), 1e-2)
                 metric = metric[:, :, None] * metric[:, None, :]
-                parts[1].append((_semidefinite(matrices * metric) / metric)[upper].ravel())
+                parts[1].append((_semidefinite(matrices * metric) / metric)[..., rows, columns].ravel())
                 controls = (members >= kernels.states) & (members < kernels.states + kernels.controls)
                 controls = controls[:, :, None] & controls[:, None, :] & (block.kernel is kernels.point)
-                parts[0].append(_semidefinite(matrices * controls)[upper].ravel())
+                parts[0].append(_semidefinite(matrices * controls)[..., rows, columns].ravel())
         own, whole = (np.bincount(self._places, np.concatenate(one), self.pattern.nnz) for one in parts)
         return own.astype(float), whole.astype(float)
 

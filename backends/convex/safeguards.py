@@ -79,7 +79,7 @@ class Judge:
         measure, multipliers = self._program.rows.measure, np.abs(trial.step.multipliers)
         if price is None:
             # A costate passes through zero, but its state's defects matter there too.
-            floors = measure * 0.03 * max(multipliers[measure == 1].max(), 1e-3)
+            floors = measure * 0.03 * multipliers[measure == 1].max(initial=1e-3)
             costates = multipliers[: self._program.defects].reshape(-1, self._program.kernels.states)
             floors[: self._program.defects] += np.tile(costates.mean(axis=0) / 2, len(costates))
             penalties = 1.5 * np.maximum(multipliers, floors)
@@ -98,7 +98,7 @@ class Judge:
 
         if acceptable(1):
             return 1
-        # Near the answer a good step can raise the penalty (the Maratos effect); the Lagrangian shows it is good.
+        # A good step can raise the penalty (the Maratos effect); the Lagrangian shows that it is good.
         if price is None and trial.bend < 1.8 * trial.gain and trial.infeasibility < self._allowance:
             self._allowance *= 0.8
             return 1
@@ -106,7 +106,7 @@ class Judge:
 
     def remember(self, point: Point, cost: float, violations: Array) -> None:
         self._recent.append((cost, violations))
-        merit = cost + _PRICES[0] * self._program.rows.measure @ violations
+        merit = cost + _PRICES[0] * float(self._program.rows.measure @ violations)
         if merit < self._best_merit:
             self.best, self._best_merit = point, merit
 
@@ -133,7 +133,7 @@ class Weights:
         return cls(trust, curvature=1.0 if program.is_convex or program.kernels.curved_running_cost else 0.3)
 
     def tolerates(self, step: Step, program: Program) -> bool:
-        """Whether a step without virtual controls will do: it exists, and its rows were not met at any cost."""
+        """Whether a step will do without virtual controls: it exists, and at a sane price."""
         if step.verdict is not Verdict.SOLVED:
             return step.verdict is Verdict.UNBOUNDED
         dearest = np.abs(step.multipliers / program.rows.measure)[

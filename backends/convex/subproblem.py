@@ -23,6 +23,8 @@ class Step(NamedTuple):
     bound_multipliers: Array
     noise: float
     """The violation of the linear rows that the solver's tolerance accounts for."""
+    withheld: float
+    """About what the step would have gained more, had durations been free to shrink at once."""
 
 
 class Subproblem:
@@ -45,7 +47,14 @@ class Subproblem:
         if price is not None:
             problem = self._with_virtual_controls(problem, price)
         verdict, x, lam_a, lam_x = self._solvers[price is not None].solve(problem, tolerance)
-        return Step(verdict, np.clip(x[: len(z)], lbx, ubx), -lam_a, -lam_x[: len(z)], max(tolerance, 1e-7))
+        return Step(
+            verdict,
+            np.clip(x[: len(z)], lbx, ubx),
+            -lam_a,
+            -lam_x[: len(z)],
+            max(tolerance, 1e-7),
+            float(abs(lam_x[self._durations] @ x[self._durations])),
+        )
 
     def _with_virtual_controls(self, problem: ConicProblem, price: float) -> ConicProblem:
         virtual = self._virtual

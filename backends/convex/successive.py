@@ -11,7 +11,7 @@ import numpy as np
 from backends.convex.acceleration import Accelerator
 from backends.convex.conic import ConicSolver, Verdict
 from backends.convex.curvature import Curvature
-from backends.convex.safeguards import Trial, Weights, Judge
+from backends.convex.safeguards import Judge, Trial, Weights
 from backends.convex.subproblem import Step, Subproblem
 from backends.direct.optimiser import Outcome, Point, Task
 from backends.direct.program import Linearisation
@@ -29,6 +29,10 @@ _TRIAL_ITERATIONS = 20
 _CREEP = 1e-4  # a gain in scaled cost
 _FINISHING_TRUST = 0.1
 _RUNAWAY = 1e12
+_FLAT = (
+    f"{Status.CONVERGED.advice} The optimum is flat: the iterations ended while still gaining a little, "
+    "so a slightly better answer may exist."
+)
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,12 @@ class _Run:
     def outcome(self, status: Status) -> Outcome:
         last = status in (Status.CONVERGED, Status.INFEASIBLE) or not self.settings.safeguarded
         point = self.point if last else self.judge.best or self.point
-        return Outcome(status, point, replace(self.weights, trust=min(self.weights.trust, 1e-4), price=None))
+        return Outcome(
+            status,
+            point,
+            replace(self.weights, trust=min(self.weights.trust, 1e-4), price=None),
+            _FLAT if status is Status.CONVERGED and self.weights.leniency > 10 else "",
+        )
 
     def _hessians(self, z: Array) -> Array:
         """The part that is trusted as it is, the part that has a weight, and the trust term."""
@@ -176,7 +185,7 @@ class _Run:
         return None
 
     def _paper_verdict(self, trial: Trial) -> Status | None:
-        """The change of the states, in the problem's own units; one far above 1 is taken relative to its size."""
+        """By the states' change, in the problem's units; for a state far above 1, relative to its size."""
         states = self.program.layout.x
         change = np.abs(trial.full - self.point.z)[states] * np.minimum(self.program.scale[states], 20)
         return Status.CONVERGED if change.max() < 10 * self.task.accuracy else None
@@ -185,7 +194,11 @@ class _Run:
         task, weights = self.task, self.weights
         if np.abs(trial.z).max() > _RUNAWAY:
             return Status.UNBOUNDED if trial.cost < -1e-6 * _RUNAWAY else Status.STALLED
-        gain = max(trial.gain * (1 if self.finishing else max(1, 10 * weights.trust)), abs(trial.bend))
+        gain = max(
+            trial.gain * (1 if self.finishing else max(1, 10 * weights.trust)),
+            abs(trial.bend),
+            trial.step.withheld,
+        )
         self.progress = max(gain / weights.leniency, trial.infeasibility / (300 if task.rough else 30))
         if self._held(self.count):
             return None

@@ -11,7 +11,7 @@ from ocp import Model, Options, Solution, Status
 def local_optima(
     model: Model, options: Options, monitor: Monitor, guess: Solution | None = None
 ) -> list[Solution]:
-    """The distinct near-best optima, best first, or else the one failure: by convexification, then by IPOPT."""
+    """The distinct near-best optima, best first, or else one failure. Convex first, then IPOPT."""
     from backends import convex
 
     common = {field.name: getattr(options, field.name) for field in fields(Options)}

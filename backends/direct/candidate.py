@@ -121,6 +121,7 @@ class Candidate:
                 self.iterate, self.timed = transfer.iterate(program, outcome.point).without_costates(), False
             elif outcome.status is Status.CONVERGED:
                 self._take(program, outcome)
+                self.message = outcome.message
                 self._review(accuracy > tight)
             elif outcome.status is None:
                 self._set_aside(program, outcome)
@@ -169,7 +170,7 @@ class Candidate:
         error, done, following = context.meshing.review(*arguments, options.tolerance * self._tightening)
         self.meshes.append({"nodes": len(self.mesh.scheme.nodes), "error": error, "slack": self.slack})
         if self._stays_slack():
-            self.status = Status.SLACK_RELAXATION
+            self.status, self.message = Status.SLACK_RELAXATION, ""
             return
         if done and loose:
             done, following = False, replace(following, rough=False)
@@ -180,6 +181,7 @@ class Candidate:
             done, following = False, self._halved() if blind else following
         if done:
             tight = self.slack <= tolerance_for(options)
+            self.message = self.message if tight else ""
             self.status, self.doubt = Status.CONVERGED if tight else Status.SLACK_RELAXATION, 0.0
         elif len(following.scheme.nodes) > options.max_nodes or len(self.meshes) >= context.most_meshes:
             limit = (
@@ -190,7 +192,8 @@ class Candidate:
             self.status = Status.NODE_LIMIT
             self.message = (
                 f"Refinement stopped at its limit of {limit}, on {self.meshes[-1]['nodes']} nodes, with an "
-                f"estimated error of {error:.2g}. Loosen tolerance or raise max_nodes; this is the best answer so far."
+                f"estimated error of {error:.2g}. Loosen tolerance or raise max_nodes; "
+                "this is the best answer so far."
             )
         else:
             self.mesh = following
@@ -202,7 +205,7 @@ class Candidate:
         return np.maximum(seen, np.where(kernels.logarithmic, 0, 0.1 * self.sizes[: kernels.states]))
 
     def _stays_slack(self) -> bool:
-        """A lossless relaxation may be slack at a few points; that shrinks with the mesh, and a gap does not."""
+        """A lossless relaxation may be slack at a few points, but that shrinks with the mesh."""
         slacks = [one["slack"] for one in self.meshes[-3:]]
         return len(slacks) == 3 and min(slacks) > max(tolerance_for(self.context.options), 0.7 * max(slacks))
 

@@ -40,7 +40,7 @@ class Keeper:
 
 
 class Kernel(Keeper):
-    """Outputs at one place: a cost, then any rates, then rows, as functions of (unknowns, data, parameters)."""
+    """A cost, then any rates, then rows, at one place: functions of (unknowns, data, parameters)."""
 
     def __init__(self, inputs: list[ca.SX], leading: ca.SX, rows: Sequence[Row], shifts: int = 0) -> None:
         """The last few unknowns may be `shifts` of the mesh, which are no part of the problem itself."""

@@ -10,7 +10,7 @@ from ocp.evaluation import Array, Indices
 
 
 class Layout:
-    """Indices into z of the states, controls, variables, controls at the ends, extras, and shifts of the breaks."""
+    """Indices into z of the states, controls, variables, end controls, extras and shifts of breaks."""
 
     def __init__(self, kernels: Kernels, mesh: Mesh) -> None:
         self._scheme = scheme = mesh.scheme

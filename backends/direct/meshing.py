@@ -43,7 +43,7 @@ class Record:
     firm_cost: float = math.inf
     """The cost before it last was."""
     settled: bool = False
-    """Whether other arcs have stopped paying. On a flat optimum the costates go on promising that they will."""
+    """Whether new arcs have stopped paying, though on a flat optimum the costates go on promising."""
 
     def seeing(self, answer: Answer, tolerance: float) -> Record:
         small = 3 * tolerance * answer.cost_size

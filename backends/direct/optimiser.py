@@ -62,7 +62,7 @@ class Task:
 
     @property
     def holding(self) -> Array:
-        """Weights on the squared step that hold each final state by how little it differs among the starts."""
+        """Weights on the squared step that keep the starts' final states apart."""
         weights = np.zeros(self.program.layout.size)
         weights[self.program.layout.x[-1]] = np.where(self.apart > 0, 10 / self.apart.clip(1e-2) ** 2, 0)
         return weights

@@ -1,7 +1,7 @@
 """A form on a mesh: a sparse nonlinear program, in scaled unknowns z.
 
-The cost and every row are  A z + B F(z),  where A and B are constant and F is the kernels mapped over the mesh.
-So the sparsity is worked out once, and an iteration only refreshes values.
+The cost and every row are  A z + B F(z),  where A and B are constant and F is the kernels mapped over the
+mesh. So the sparsity is worked out once, and an iteration only refreshes values.
 """
 
 from __future__ import annotations
@@ -196,10 +196,9 @@ class Program(Keeper):
         )
         none, ones = np.zeros(plain, dtype=np.intp), np.ones(plain)
         parts = [Rows(none, none + _LINK, none, times, ones, ones > 0, ones < 0)]
-        none = 0 * self._stretching
-        parts.append(
-            Rows(none + Kind.NONNEGATIVE, none + _ORDER, none, none * np.nan, none + 1.0, none > 0, none > 0)
-        )
+        none, ones = 0 * self._stretching, np.ones(len(self._stretching))
+        kind, output = none + Kind.NONNEGATIVE, none + _ORDER
+        parts.append(Rows(kind, output, none, ones * np.nan, ones, ones < 0, ones < 0))
         when = scheme.nodes[scheme.points], scheme.nodes[self._between], np.full(1, np.nan)
         measures = scheme.weights, np.gradient(scheme.nodes)[self._between], np.ones(1)
         first_label = 1
@@ -218,7 +217,7 @@ class Program(Keeper):
             first_label += len(kernel.rows)
         rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
         order = np.argsort(rows.kind, kind="stable")
-        return Rows(*(field[order] for field in rows))
+        return Rows._make(field[order] for field in rows)
 
     def _bounds(self) -> tuple[Array, Array]:
         kernels, layout, nodes = self.kernels, self.layout, self.scheme.nodes
@@ -299,7 +298,7 @@ class Program(Keeper):
         shape, places = compressed(Pattern(row[row > 0] - 1, column[row > 0]), (height, size))
         targets = column.copy()
         targets[row > 0] = size + places
-        constant = np.bincount(targets[: linear.nnz], linear.data, size + shape.nnz)
+        constant = np.bincount(targets[: linear.nnz], linear.data, size + shape.nnz).astype(float)
         weights = terms.data * self.scale[columns[terms.col]]
         return (
             shape,

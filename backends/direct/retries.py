@@ -35,7 +35,7 @@ def second_tries(context: Context, failed: Candidate) -> Iterator[Callable[[], C
         except ModelError:
             return None
         chosen = flown(model, reduced, iterate) if fly else iterate
-        return chosen and Candidate(context, name, chosen, mesh, shake=shake, timed=timed)
+        return None if chosen is None else Candidate(context, name, chosen, mesh, shake=shake, timed=timed)
 
     def finer() -> Candidate:
         """A coarse mesh can be infeasible where the problem is not."""

@@ -17,7 +17,7 @@ _FLOOR = 0.1  # of its size on the first mesh
 
 
 def sizes(kernels: Kernels, mesh: Mesh, unknowns: Array, parameters: Array, floors: Array | None) -> Array:
-    """Of the states, controls, variables and extras. `floors` are their sizes on the first mesh, if this is not it."""
+    """Of the states, controls, variables and extras. `floors` are those from the first mesh."""
     layout = Layout(kernels, mesh)
     x, u, v = unknowns[layout.x], unknowns[layout.u], unknowns[layout.v]
     seen = np.concatenate([np.abs(x).max(axis=0), np.abs(u).max(axis=0), np.abs(v)])
@@ -46,7 +46,8 @@ def _of_extras(kernels: Kernels, layout: Layout, unknowns: Array, known: Array, 
     if not kernels.extras:
         return np.zeros(0)
     own = layout.at_ends[0, : -kernels.extras]
-    scale = layout.spread(*np.split(known, [kernels.states, kernels.states + kernels.controls]))[own]
+    x, u, v = np.split(known, [kernels.states, kernels.states + kernels.controls])
+    scale = layout.spread(x, u, v)[own]
     trials = unknowns[own] + scale * np.random.default_rng(0).uniform(-0.3, 0.3, (8, len(own)))
     largest = np.abs(_finite(kernels.extras_forth.over(len(trials), trials, parameters)[0])).max(axis=0)
     return np.where(largest > 0, largest, 1)
@@ -167,5 +168,5 @@ def _cost_curvature(program: Program, z: Array, costs: list[Array]) -> float:
                     block.kernel.values.over(count, at + sign * step, *rest)[0][:, 0] for sign in (1, -1)
                 )
                 bends.append(weights @ np.abs(_finite(sum(sides) - 2 * costs[index])))
-            total += max(bends) / _PROBE**2
+            total += float(np.max(bends)) / _PROBE**2
     return float(total)

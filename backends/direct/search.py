@@ -147,7 +147,7 @@ class Search:
 
 
 def _ranked(field: list[Candidate]) -> list[Candidate]:
-    """Answers by cost, then those on their way to being one, then failures by how nearly feasible they are."""
+    """Answers by cost, then those on their way, then failures by how nearly feasible they are."""
 
     def rank(one: Candidate) -> tuple[int, float]:
         if one.status is Status.CONVERGED:

@@ -17,6 +17,7 @@ from ocp.symbolic import depends
 from ocp.trajectory import gauss_points, lagrange_basis, times_across
 
 _EXTRA_SAMPLES = 4
+_JUMPS = 10  # a control's error inside an interval is a few times its jump at the break
 _INSIDE = (
     20  # errors that are gone by the interval's end, and brief ones of a control, may be this much larger
 )
@@ -70,7 +71,7 @@ class Survey:
         held = np.where(against <= 2 * arcs.firmness, against, 0)
         return held.sum(axis=2) @ self._weights * self._widths / self._cost_size
 
-    def of_continuity(self, may_jump: Array) -> Array:
+    def of_continuity(self, may_jump: np.ndarray) -> Array:
         """What a smooth control's jump at a break says it loses in the Hamiltonian."""
         iterate = self._iterate
         x, u, costates = iterate.across(np.array([0.0, 1.0]))
@@ -82,7 +83,7 @@ class Survey:
             rates, running, _, _ = self._reduced.probe.over(len(times), *arguments)
             loss += weight * (running[:, 0] + (costates * rates).sum(axis=1))
         loss = np.pad(np.where(may_jump[1:-1], 0, loss.clip(0)), 1)
-        return np.maximum(loss[:-1], loss[1:]) * self._widths / self._cost_size
+        return _JUMPS * np.maximum(loss[:-1], loss[1:]) * self._widths / self._cost_size
 
     def of_constraints(self) -> Array:
         model = self._model

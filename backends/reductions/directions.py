@@ -78,7 +78,7 @@ def _merged(form: Form, ball: Ball, k: ca.SX) -> Form:
 
 
 def polar_balls(form: Form) -> Form:
-    """T = σ w with |w|² <= 1: smooth at T = 0, where a cone is not, and with no leak, which |T|² <= σ² has."""
+    """T = σ w with |w|² <= 1. A cone is not smooth at T = 0, and |T|² <= σ² leaks there."""
     for T, sigma in form.balls:
         w = stack(ca.SX.sym(f"direction of {entry}") for entry in entries(T))
         cone = hashes(stack([sigma, T]))

@@ -11,7 +11,7 @@ import numpy as np
 
 from backends.reductions.form import Form, Kind, Row
 from ocp.evaluation import Evaluator
-from ocp.symbolic import depends, entries, is_affine, nodes, norm_argument, rewrite, stack, used
+from ocp.symbolic import depends, entries, is_affine, nodes, norm_argument, rewrite, used
 
 
 class Limits(NamedTuple):

@@ -64,7 +64,7 @@ class Clarabel:
             self._care, self._solver = self._care + 1, None
         if verdict is Verdict.FAILED:
             self._care, self._solver = 1, None
-        multipliers = np.bincount(picks, signs * np.array(result.z), len(lower))
+        multipliers = np.bincount(picks, signs * np.array(result.z), len(lower)).astype(float)
         return ConicAnswer(verdict, np.array(result.x), *np.split(multipliers, [len(problem.lba)]))
 
 

@@ -15,7 +15,7 @@ LEVELS = 12
 
 @cache
 def lifted_cone(size: int) -> Array:
-    """A matrix G such that G (s, w) >= 0 for some w puts s inside the cone, and all but its rim is reached."""
+    """A matrix G: if G (s, w) >= 0 for some w, s is in the cone; all but its rim is reached so."""
     width = size + (size - 2) * (LEVELS + 3) + 1
     basis = iter(np.eye(width))
     head, partial, *rest = (next(basis) for _ in range(size))
@@ -48,4 +48,4 @@ def lifted_cones(sizes: Indices) -> tuple[sparse.csr_array, sparse.csr_array]:
         return sparse.csr_array((0, 0)), sparse.csr_array((0, 0))
     parts = {size: np.split(lifted_cone(size), [size], axis=1) for size in set(sizes.tolist())}
     own, added = ({size: sparse.coo_array(part[side]) for size, part in parts.items()} for side in (0, 1))
-    return tuple(sparse.block_diag([blocks[size] for size in sizes], format="csr") for blocks in (own, added))  # type: ignore[return-value]
+    return tuple(sparse.block_diag([blocks[size] for size in sizes], format="csr") for blocks in (own, added))
