@@ -12,8 +12,11 @@ import ocp
 from comparisons import Verdict, catalogue
 from comparisons.cli import main
 
-DOCS = Path(__file__).parents[1] / "docs"
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
 EXAMPLES = DOCS / "examples"
+README = "../README"
+PAGES = sorted(path.stem for path in DOCS.glob("*.md"))
 
 
 def page(name):
@@ -22,6 +25,11 @@ def page(name):
 
 def blocks(name, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page(name), re.DOTALL | re.MULTILINE)
+
+
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def findings(output):
@@ -35,6 +43,42 @@ def beside_the_crane(tmp_path, monkeypatch):
     shutil.copy(EXAMPLES / "crane.py", tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
+
+
+def test_the_readmes_first_command_prints_what_it_says(capfd):
+    assert main(shlex.split(blocks(README, "sh")[0].partition("/ocp ")[2])) == 0
+    output = capfd.readouterr().out
+    assert "0.27375" in output and "0.27375" in page(README) and "Verified" in output
+
+
+def test_ci_runs_the_readmes_test_command():
+    assert f"\n{blocks(README, 'sh')[1].strip()} || exit\n" in (ROOT / ".ci/run").read_text()
+
+
+def test_the_readmes_example():
+    names = {}
+    exec("\n".join(blocks(README, "python")), names)
+    assert names["s"].objective == pytest.approx(ocp.solve(names["p"], "indirect").objective, rel=1e-6)
+    assert Path("landing.png").exists()
+
+
+def test_the_readme_lists_every_page():
+    assert [name for name in PAGES if f"](docs/{name}.md) |" not in page(README)] == []
+
+
+@pytest.mark.parametrize("name", [README, *PAGES])
+def test_links_lead_somewhere(name):
+    source = DOCS / f"{name}.md"
+    for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page(name)):
+        target = source.parent / file if file else source
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_the_source_files_that_a_page_names_exist(name):
+    paths = re.findall(r"`((?:ocp|backends|comparisons|tests)/[\w/.]*)`", page(name))
+    assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
 def test_the_tutorial_types_out_the_example_files():
