@@ -14,7 +14,7 @@ import ocp
 from comparisons.interrupts import is_interrupt
 from ocp import Backend, Model, OptionError, Problem, Solution, Status
 from ocp.dispatch import find_backend, options_type, prepare
-from ocp.errors import unknown
+from ocp.errors import listed, unknown
 from ocp.histories import fine_times
 from ocp.measures import Measures
 
@@ -127,8 +127,8 @@ class Comparison:
         return [name for name, gap in self.gaps.items() if not gap <= self.agreement]
 
     def _finding(self) -> str:
-        solved, gap = _listed(self._solved), max(self.gaps.values(), default=0.0)
-        shortfall = f"the objective of {_listed(self._worse)} is worse than the best by up to {gap:.1e}"
+        solved, gap = listed(self._solved), max(self.gaps.values(), default=0.0)
+        shortfall = f"the objective of {listed(self._worse)} is worse than the best by up to {gap:.1e}"
         match self.verdict:
             case Verdict.AGREE if max(self.differences.values()) > _SAME_PATH:
                 return f"{solved} agree to {gap:.1e}, on different trajectories: the optimum is not unique."
@@ -257,7 +257,3 @@ def _difference(one: Solution, other: Solution) -> float:
     first, second = (each.trajectory.states(fractions * each.trajectory.breaks[-1]) for each in (one, other))
     sizes = Measures(other.model, other.trajectory).sizes.states
     return max(float(np.abs((first - second) / sizes).max()), abs(one.final_time / other.final_time - 1))
-
-
-def _listed(names: Iterable[str]) -> str:
-    return " and ".join(", ".join(names).rsplit(", ", 1))

@@ -20,9 +20,9 @@ from ocp import OcpError, OptionError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")} | {
-    "VECLIB_MAXIMUM_THREADS": "1"
-}
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 _QUEUED_ON_AN_EXECUTOR = 256
 _CONNECT_SECONDS = 10
 
@@ -98,7 +98,7 @@ class Workers:
     def _submit(self, function: Callable[[Task], Result], task: Task) -> Future[Result]:
         if self._executor is None:
             self._executor = loky.ProcessPoolExecutor(
-                self._count, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+                self._count, initializer=_serve, initargs=(os.getpid(),), env=ONE_THREAD
             )
         try:
             return self._executor.submit(function, task)

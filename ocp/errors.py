@@ -56,3 +56,9 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     if by_lower_case:
         return f"Unknown {kind} {name!r}; choose from {', '.join(by_lower_case.values())}."
     return f"Unknown {kind} {name!r}; there are none."
+
+
+def listed(items: Iterable[str]) -> str:
+    """As a sentence has them: "a, b and c"."""
+    words = list(items)
+    return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import csv
-import io
 from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ocp.evaluation import Array
-from ocp.files import atomic_write
+from ocp.files import atomic_write, csv_text
 from ocp.model import Layout
 from ocp.trajectory import times_across
 
@@ -34,9 +32,7 @@ def write_csv(solution: Solution, path: str | PathLike[str]) -> None:
     histories = {"t": times} | {name: solution[name] for name in solution.names}
     if solution.trajectory.costates is not None:
         histories |= {f"costate({name})": solution.costate(name) for name in solution.state_names}
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(Layout({name: values.size // len(times) for name, values in histories.items()}).labels)
-    writer.writerows(np.column_stack(list(histories.values())).tolist())
+    header = Layout({name: values.size // len(times) for name, values in histories.items()}).labels
+    rows = np.column_stack(list(histories.values())).tolist()
     with atomic_write(path) as file:
-        file.write(text.getvalue().encode())
+        file.write(csv_text([header, *rows]).encode())

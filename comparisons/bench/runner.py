@@ -16,13 +16,13 @@ from typing import Any
 
 from comparisons.bench.child import RIVALS
 from comparisons.bench.runs import Job, Run
+from comparisons.workers import ONE_THREAD
 
 # Appended, so that a peer's interpreter keeps its own CasADi and NumPy.
 _BOOT = (
     "import sys; sys.path.append(sys.argv[1]); from comparisons.bench import child; child.main(*sys.argv[2:])"
 )
 _ROOT = Path(__file__).resolve().parents[2]
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _POLL = 0.01
 
 
@@ -112,4 +112,4 @@ class _Process:
 
 
 def _environment() -> dict[str, str]:
-    return _ONE_THREAD | dict(os.environ)
+    return ONE_THREAD | dict(os.environ)

@@ -66,12 +66,9 @@ def _print(study: Study) -> None:
 
 
 def _table(rows: Sequence[Sequence[str]]) -> Table:
-    from rich import box
-    from rich.table import Table
+    from comparisons.cli.summary import plain_table
 
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for number, heading in enumerate(rows[0]):
-        table.add_column(heading, justify="right" if number else "left", overflow="fold")
+    table = plain_table(rows[0][:1], rows[0][1:])
     for row in rows[1:]:
         table.add_row(*row)
     return table

@@ -139,15 +139,13 @@ def _close(table: Sweep, scratch: Path | None) -> None:
 
 
 def _print(table: Sweep, folder: Path | None) -> None:
-    from rich import box
-    from rich.table import Table
+    from comparisons.cli.summary import plain_table
 
     out, names = console(), list(table.over)
     if len(table) <= _ROWS_SHOWN:
         outputs = table.main_outputs
-        rows = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for heading in (*names, "objective", *outputs, "status"):
-            rows.add_column(heading, justify="left" if heading == "status" else "right", overflow="fold")
+        rows = plain_table([], [*names, "objective", *outputs])
+        rows.add_column("status", overflow="fold")
         for result in table:
             numbers = [result["objective"], *map(result["outputs"].get, outputs)]
             rows.add_row(

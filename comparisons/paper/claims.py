@@ -22,6 +22,7 @@ from comparisons.paper.trials import (
     Trial,
 )
 from ocp import Status
+from ocp.errors import listed
 
 _TIGHT = 1e-4
 _FEW_ITERATIONS = 10
@@ -128,7 +129,7 @@ def _refinement(study: Study) -> Finding:
         "Refinement adds nodes mostly on the burn arcs.",
         _verdict(bool(shares) and min(shares) > 0.5, max(shares, default=0) > 0.5),
         f"Intervals with a burn make up {evenly:.0%} of the first mesh, over both families and both cases. "
-        f"Of the nodes that the paper's refinement adds, they get {_listed(parts) or 'none'}.",
+        f"Of the nodes that the paper's refinement adds, they get {listed(parts) or 'none'}.",
     )
 
 
@@ -144,7 +145,7 @@ def _iterations(study: Study) -> Finding:
         f"Convergence usually takes under {_FEW_ITERATIONS} iterations.",
         _verdict(2 * max(quick.values()) > count, 2 * close > count),
         f"Of {count} settings, {quick[FILTER]} settle that soon with the filter and {quick[NO_FILTER]} "
-        f"without; the medians are {_listed(medians)} iterations. With the filter, {close} have by then met "
+        f"without; the medians are {listed(medians)} iterations. With the filter, {close} have by then met "
         f"the nonlinear constraints to {brief(ACCEPTABLE_DEFECT)}. The paper does not give its tolerance, "
         "and a looser one would stop sooner.",
     )
@@ -177,7 +178,7 @@ def _filter(study: Study) -> Finding:
         f"The last iterates still break the constraints by more than {brief(ACCEPTABLE_DEFECT)} at "
         f"{_count(plain, study)} without the filter, at {_count(filtered, study)} with it, and at "
         f"{_count(ours, study)} with the default's safeguards. The three fail to settle at "
-        f"{_listed(list(map(str, unsettled.values())))} settings.",
+        f"{listed(map(str, unsettled.values()))} settings.",
     )
 
 
@@ -256,11 +257,7 @@ def _places(trials: Sequence[Trial]) -> str:
         case: [f"{one.answer.tf:g}" for one in trials if one.inclination == inclination]
         for inclination, case in CASES.items()
     }
-    return "; ".join(f"{case} {_listed(values)}" for case, values in durations.items() if values)
-
-
-def _listed(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, (", ".join(items[:-1]), *items[-1:])))
+    return "; ".join(f"{case} {listed(values)}" for case, values in durations.items() if values)
 
 
 def _largest(values: Iterable[float]) -> str:

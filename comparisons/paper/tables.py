@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 
 from comparisons.paper.readings import COPLANAR, SPACECRAFT, Track
 from comparisons.paper.study import Study
+from ocp.files import csv_text
 
 Rows = Iterator[dict[str, Any]]
 
@@ -31,13 +30,8 @@ def tables(study: Study) -> dict[str, str]:
 
 
 def _csv(rows: list[dict[str, Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows(list(row) for row in rows[:1])
-    writer.writerows(
-        [f"{one:.10g}" if isinstance(one, float) else one for one in row.values()] for row in rows
-    )
-    return text.getvalue()
+    cells = ([f"{one:.10g}" if isinstance(one, float) else one for one in row.values()] for row in rows)
+    return csv_text([*map(list, rows[:1]), *cells])
 
 
 def _families(study: Study) -> Rows:

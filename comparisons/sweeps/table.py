@@ -95,6 +95,8 @@ class Sweep(Sequence[Result]):
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """sweep.csv, sweep.json and sweep.png."""
+        from ocp.plotting import save_figure
+
         with atomic_write(Path(folder, "sweep.csv")) as file:
             text = io.TextIOWrapper(file, encoding="utf-8", newline="")
             csv.writer(text).writerows(self._rows())
@@ -103,8 +105,7 @@ class Sweep(Sequence[Result]):
             for position, result in enumerate(self):
                 file.write(f"{',' if position else '['}\n{to_json(result, indent=None)}".encode())
             file.write(b"\n]\n")
-        with atomic_write(Path(folder, "sweep.png")) as file:
-            self.plot().savefig(file, format="png", dpi=150)
+        save_figure(self.plot(), Path(folder, "sweep.png"))
 
     def close(self) -> None:
         """Let go of the file; that also happens when the sweep is no longer referred to."""
