@@ -78,5 +78,5 @@ def _contact_forces(compliance: Array, lengths: Array) -> Array:
         else:
             break
         forces[:] = 0
-        forces[closed] = np.linalg.lstsq(compliance[np.ix_(closed, closed)], -lengths[closed])[0]
+        forces[closed] = np.linalg.lstsq(compliance[np.ix_(closed, closed)], -lengths[closed], rcond=None)[0]
     return forces

@@ -139,7 +139,8 @@ class Reading:
             matrix = np.vstack([matrix, by_weight @ slopes[integrals]])
             right = np.append(right, -rest - by_weight @ gradient[integrals])
         multipliers = np.zeros(len(psi))
-        multipliers[active] = np.linalg.lstsq(matrix[:, active] / reach[active], right)[0] / reach[active]
+        scaled = np.linalg.lstsq(matrix[:, active] / reach[active], right, rcond=None)[0]
+        multipliers[active] = scaled / reach[active]
         weights = (gradient + slopes @ multipliers)[integrals]
         # The condition that an integral starts at zero is the only one on that entry.
         return multipliers - weights @ slopes[entries[0, conditions.integrals]], weights
