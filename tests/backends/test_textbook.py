@@ -173,3 +173,25 @@ def test_goddards_singular_arc_does_not_chatter(backend):
     assert 0.1 * 3.5 < singular.min() < singular.max() < 0.9 * 3.5
     assert np.abs(np.diff(singular)).sum() < 2 * np.ptp(singular)
     assert s.sample("T", [0.01, 0.1]) == pytest.approx([3.5, 0], abs=1e-3)
+
+
+def test_a_free_period_finds_van_der_pols_limit_cycle(backend):
+    p = ocp.Problem("cycle", final_time=ocp.Free(4, 9, 6))
+    x, v = p.state("x"), p.state("v", initial=0, final=0)
+    p.dynamics(x, v)
+    p.dynamics(v, (1 - x**2) * v - x)
+    p.subject_to(p.final(x) == p.initial(x))
+    p.subject_to(p.initial(x) >= 1)
+    p.minimize(p.final_time)
+    angle = math.tau * p.t / p.final_time
+    p.guess({"x": 2 * ca.cos(angle), "v": -2 * ca.sin(angle)})
+    assert ocp.solve(p, backend).final_time == exactly(6.6632868593)
+
+
+def test_stiff_dynamics(backend):
+    """Over a long horizon the cost is the root of the algebraic Riccati equation."""
+    p = ocp.Problem("stiff", final_time=10)
+    x, u = p.state("x", initial=1), p.control("u")
+    p.dynamics(x, 1000 * (u - x))
+    p.minimize(p.integral(1000 * (x**2 + u**2)))
+    assert ocp.solve(p, backend).objective == exactly(math.sqrt(2) - 1)
