@@ -44,7 +44,11 @@ def _parts(model: Model, kernels: Kernels) -> Iterator[tuple[str, str, bool]]:
 def _rows(kernel: Kernel, place: str) -> Iterator[tuple[str, str, bool]]:
     for index, row in enumerate(kernel.rows):
         bent = bool(kernel.nonlinear[kernel.first_row :][kernel.row_of == index].any())
-        yield "cones" if row.kind is Kind.CONE else place, row.name, bent
+        yield (
+            "cones" if row.kind is Kind.CONE else place,
+            row.name or ("those of the reductions" if row.kind is Kind.CONE else ""),
+            bent,
+        )
 
 
 def _grouped(parts: list[tuple[str, str]]) -> list[str]:

@@ -69,7 +69,7 @@ class Judge:
     def __init__(self, program: Program, warm: bool) -> None:
         self._program = program
         # A row whose multiplier happens to be small could be left far behind unnoticed.
-        self._reach = 0.1 if warm else np.inf
+        self._reach = 0.1 if warm else 0.5
         self._recent: deque[tuple[float, Array]] = deque(maxlen=_MEMORY)
         self._allowance = 0.2
         self.best: Point | None = None

@@ -29,10 +29,6 @@ _TRIAL_ITERATIONS = 20
 _CREEP = 1e-4  # a gain in scaled cost
 _FINISHING_TRUST = 0.1
 _RUNAWAY = 1e12
-_FLAT = (
-    f"{Status.CONVERGED.advice} The optimum is flat: the iterations ended while still gaining a little, "
-    "so a slightly better answer may exist."
-)
 
 
 @dataclass(frozen=True)
@@ -113,12 +109,8 @@ class _Run:
     def outcome(self, status: Status) -> Outcome:
         last = status in (Status.CONVERGED, Status.INFEASIBLE) or not self.settings.safeguarded
         point = self.point if last else self.judge.best or self.point
-        return Outcome(
-            status,
-            point,
-            replace(self.weights, trust=min(self.weights.trust, 1e-4), price=None),
-            _FLAT if status is Status.CONVERGED and self.weights.leniency > 10 else "",
-        )
+        memory = replace(self.weights, trust=min(self.weights.trust, 1e-4), price=None)
+        return Outcome(status, point, memory, flat=bool(self.weights.leniency > 10))
 
     def _hessians(self, z: Array) -> Array:
         """The part that is trusted as it is, the part that has a weight, and the trust term."""
@@ -193,7 +185,8 @@ class _Run:
     def _verdict(self, trial: Trial, length: float) -> Status | None:
         task, weights = self.task, self.weights
         if np.abs(trial.z).max() > _RUNAWAY:
-            return Status.UNBOUNDED if trial.cost < -1e-6 * _RUNAWAY else Status.STALLED
+            falling = trial.cost < -1e-6 * _RUNAWAY and trial.infeasibility < 1e-9 * _RUNAWAY
+            return Status.UNBOUNDED if falling else Status.STALLED
         gain = max(
             trial.gain * (1 if self.finishing else max(1, 10 * weights.trust)),
             abs(trial.bend),

@@ -26,6 +26,12 @@ _ROUGH = 1e-4  # the accuracy asked on a mesh that will not be the last
 _FINEST = 1e-10
 _FIRST_DOUBT = 1e-2  # of the cost's size: how much refinement may still gain after the first mesh
 _RESCALINGS = 6
+_GAP = 1e-2  # slack that is no artefact of the mesh or of a barrier
+_FLAT = f"{Status.CONVERGED.advice} The optimum is flat, and a slightly better answer may exist."
+_SLACK = (
+    f"{Status.SLACK_RELAXATION.advice} The optimum would spend a vector's magnitude in no direction: lower "
+    "its least magnitude, or shorten the horizon."
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,7 @@ class Candidate:
     timed: bool = False
     """Whether to hold the free durations at first, since shrinking them is a cheap way to seem feasible."""
     convex: bool = False
+    flat: bool = False
     repeats: bool = False
     """Whether it has come to where another start ended."""
     status: Status | None = None
@@ -75,11 +82,6 @@ class Candidate:
     _excess: float = math.inf
     _rescalings: int = 0
     _shaken: bool = False
-
-    @property
-    def hope(self) -> float:
-        """The least that its cost may yet turn out to be."""
-        return self.cost - self.doubt if np.isfinite(self.doubt) else -math.inf
 
     def advance(
         self, program: Program | None = None, apart: Array | None = None, rivals: list[Basin] | None = None
@@ -121,7 +123,6 @@ class Candidate:
                 self.iterate, self.timed = transfer.iterate(program, outcome.point).without_costates(), False
             elif outcome.status is Status.CONVERGED:
                 self._take(program, outcome)
-                self.message = outcome.message
                 self._review(accuracy > tight)
             elif outcome.status is None:
                 self._set_aside(program, outcome)
@@ -135,7 +136,7 @@ class Candidate:
         cost, self.infeasibility = scaled * program.cost_scale, float(program.violations(rows).max())
         self.cost_size = float(np.clip(abs(cost), 1e-2 * program.cost_scale, program.cost_scale))
         self.doubt = abs(cost - self.cost) if self.meshes else _FIRST_DOUBT * self.cost_size
-        self.cost, self.warm, self._memory = cost, True, outcome.memory
+        self.cost, self.warm, self._memory, self.flat = cost, True, outcome.memory, outcome.flat
         self.sizes = program.sizes if self.sizes is None else self.sizes
         self.iterate, self.trajectory = transfer.iterate(program, outcome.point), None
         self.slack = transfer.slack(program, z)
@@ -165,30 +166,28 @@ class Candidate:
 
     def _review(self, loose: bool) -> None:
         context, options = self.context, self.context.options
-        answer = Answer(self.iterate, self._state_sizes(), self.cost, self.cost_size)
+        answer = Answer(self.iterate, self._state_sizes(), self.cost, self.cost_size, self.flat)
         arguments = context.model, context.transfer.reduced, self.mesh, answer
         error, done, following = context.meshing.review(*arguments, options.tolerance * self._tightening)
         self.meshes.append({"nodes": len(self.mesh.scheme.nodes), "error": error, "slack": self.slack})
-        if self._stays_slack():
-            self.status, self.message = Status.SLACK_RELAXATION, ""
-            return
-        if done and loose:
-            done, following = False, replace(following, rough=False)
-        elif done and (excess := self._flight_excess()) > 1:
+        stuck = bool(not done and (self._error_is_stuck() or self._has_settled()))
+        if (done or stuck) and loose:
+            done, following = False, replace(following if done else self.mesh, rough=False)
+        elif (done := done or stuck) and (excess := self._flight_excess()) > 1:
             # The dynamics amplify what each interval misses, so each must miss less.
             self._tightening *= min(error / (options.tolerance * self._tightening), 1) / min(2 * excess, 100)
             _, blind, following = context.meshing.review(*arguments, options.tolerance * self._tightening)
             done, following = False, self._halved() if blind else following
-        if done:
-            tight = self.slack <= tolerance_for(options)
-            self.message = self.message if tight else ""
-            self.status, self.doubt = Status.CONVERGED if tight else Status.SLACK_RELAXATION, 0.0
-        elif len(following.scheme.nodes) > options.max_nodes or len(self.meshes) >= context.most_meshes:
-            limit = (
-                f"max_nodes = {options.max_nodes}"
-                if len(self.meshes) < context.most_meshes
-                else f"{len(self.meshes)} meshes"
-            )
+
+        too_fine = len(following.scheme.nodes) > options.max_nodes
+        ended = done or too_fine or len(self.meshes) >= context.most_meshes
+        if self._stays_slack() or (ended and self.slack > (tolerance_for(options) if done else _GAP)):
+            self.status, self.message = Status.SLACK_RELAXATION, _SLACK
+        elif done:
+            self.status, self.doubt = Status.CONVERGED, 0.0
+            self.message = _FLAT if self.flat else ""
+        elif ended:
+            limit = f"max_nodes = {options.max_nodes}" if too_fine else f"{len(self.meshes)} meshes"
             self.status = Status.NODE_LIMIT
             self.message = (
                 f"Refinement stopped at its limit of {limit}, on {self.meshes[-1]['nodes']} nodes, with an "
@@ -197,6 +196,26 @@ class Candidate:
             )
         else:
             self.mesh = following
+
+    def _error_is_stuck(self) -> bool:
+        """Just above the tolerance, however the nodes grow: the estimate rests on ill-determined costates."""
+        recent, tolerance = self.meshes[-3:], self.context.options.tolerance
+        errors = [one["error"] for one in recent]
+        grown = len(recent) == 3 and recent[-1]["nodes"] > 2 * recent[0]["nodes"]
+        return grown and tolerance > 1e-9 and max(errors) < 20 * tolerance and errors[-1] > errors[0] / 2
+
+    def _has_settled(self) -> bool:
+        """The arcs may go on sharpening, but the objective has stopped moving and the control flies true."""
+        allowed = 3 * self.context.options.tolerance
+        if not self.mesh.record.settled or self.doubt > allowed * self.cost_size:
+            return False
+        return self._flight_error() <= 2 * allowed
+
+    def _flight_error(self) -> float:
+        self.trajectory = self.trajectory or self.iterate.trajectory(self.context.model)
+        with self.context.monitor.timing("verification"):
+            flight = verify(self.context.model, self.trajectory)
+        return max(flight.terminal_error, flight.path_violation)
 
     def _state_sizes(self) -> Array:
         assert self.sizes is not None
@@ -207,17 +226,14 @@ class Candidate:
     def _stays_slack(self) -> bool:
         """A lossless relaxation may be slack at a few points, but that shrinks with the mesh."""
         slacks = [one["slack"] for one in self.meshes[-3:]]
-        return len(slacks) == 3 and min(slacks) > max(tolerance_for(self.context.options), 0.7 * max(slacks))
+        return len(slacks) == 3 and min(slacks) > max(_GAP, 0.1 * max(slacks))
 
     def _flight_excess(self) -> float:
         """The flight's error over what is allowed; 0 where there is nothing to be done about it."""
         context = self.context
         if not (context.flown and context.options.refine):
             return 0.0
-        self.trajectory = self.iterate.trajectory(context.model)
-        with context.monitor.timing("verification"):
-            flight = verify(context.model, self.trajectory)
-        excess = min(max(flight.terminal_error, flight.path_violation) / tolerance_for(context.options), 1e9)
+        excess = min(self._flight_error() / tolerance_for(context.options), 1e9)
         before, self._excess = self._excess, excess
         return excess if excess < 0.8 * before else 0.0
 

@@ -49,7 +49,7 @@ class Record:
         small = 3 * tolerance * answer.cost_size
         in_vain = not self.soft and answer.cost > self.firm_cost - small
         idle = self.splits >= _SPLITS_BEFORE_SETTLING and answer.cost > self.cost - small * self.splits
-        return replace(self, cost=answer.cost, settled=self.settled or in_vain or idle)
+        return replace(self, cost=answer.cost, settled=self.settled or in_vain or idle or answer.flat)
 
     def going_on(self, split: bool, soften: bool) -> Record:
         soft = soften and not self.soft
@@ -73,6 +73,8 @@ class Answer(NamedTuple):
     state_sizes: Array
     cost: float
     cost_size: float
+    flat: bool
+    """Whether the optimiser gave up following a flat valley."""
 
 
 class Review(NamedTuple):

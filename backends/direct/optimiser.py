@@ -75,6 +75,8 @@ class Outcome:
     point: Point
     memory: Any = None
     message: str = ""
+    flat: bool = False
+    """Whether it converged by giving up a flat valley."""
 
 
 class Optimiser(Protocol):

@@ -62,13 +62,16 @@ class SwitchFitting:
         scheme = replace(mesh.scheme, breaks=iterate.breaks)
         survey = Survey(model, reduced, iterate, scheme, answer.state_sizes, answer.cost_size)
         levels = Levels(survey.levels.reshape(len(scheme.points), -1), scheme.weights)
-        switches, record = levels.switches(), mesh.record.seeing(answer, tolerance)
+        switches = levels.switches()
+        record = mesh.record.seeing(answer, tolerance * max(1, len(switches) / 4))
         times = np.array([one.time for one in switches])
         delays = np.abs(times[:, None] - scheme.breaks)
         may_jump = np.isin(np.arange(len(scheme.breaks)), delays.argmin(axis=1))
         may_jump |= np.isin(scheme.breaks, event_times(model, reduced, iterate))
 
-        smooth = np.max([survey.of_states(), survey.of_quadrature(), survey.of_continuity(may_jump)], axis=0)
+        smooth = np.max(
+            [survey.of_states(mesh.rough), survey.of_quadrature(), survey.of_continuity(may_jump)], axis=0
+        )
         cornered = np.maximum(survey.of_constraints(), survey.of_switching() * (not record.settled))
         smooth, cornered = (
             np.nan_to_num(one, nan=1, posinf=1).clip(_ROUND_OFF) for one in (smooth, cornered)

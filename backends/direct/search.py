@@ -79,10 +79,16 @@ class Search:
             finished = [one for one in field if one.status in (Status.CONVERGED, Status.NODE_LIMIT)]
             allowance = margin * context.options.tolerance
             ceiling = min((one.cost + allowance * one.cost_size for one in finished), default=math.inf)
-            running = [one for one in field if one.status is None and one.hope <= ceiling]
+            # In a flat valley every start could be followed for ever, and to much the same end.
+            doubt = 0.0 if any(one.flat for one in field) else 1.0
+            running = [
+                one for one in field if one.status is None and not one.cost - doubt * one.doubt > ceiling
+            ]
             if not running:
                 break
-            leader = min(running, key=lambda one: (not one.meshes, one.cost - one.doubt / 10))
+            leader = min(
+                running, key=lambda one: (not one.meshes, one.cost - doubt * min(one.doubt, 1e300) / 10)
+            )
             leader.advance()
             field = _distinct(field, leader)
         return _ranked(field)

@@ -35,15 +35,18 @@ class Survey:
         self._own, self._own_weights = gauss_points(scheme.degree)
         self._dense, self._weights = gauss_points(scheme.degree + _EXTRA_SAMPLES)
         self._rates, self._running, self._levels, self._switching = self._probe(self._dense)
-        _, self._own_running, self.levels, self.switching = self._probe(self._own)
+        self._own_rates, self._own_running, self.levels, self.switching = self._probe(self._own)
 
-    def of_states(self) -> Array:
+    def of_states(self, rough: bool) -> Array:
         """The reported states against the integral of their rates under the reported control."""
-        positions = np.append(self._dense, 1)
-        x = self._iterate.states.across(np.append(0, positions))
-        misses = np.abs(
-            x[:, 1:] - x[:, :1] - self._widths[:, None, None] * (_integration(len(self._dense)) @ self._rates)
-        )
+        widths, count = self._widths[:, None, None], len(self._dense)
+        if rough:
+            # A loose solve leaves defects that are not the mesh's fault, so take the states without them.
+            rises = widths * (_integration(len(self._own), count) @ self._own_rates)
+        else:
+            x = self._iterate.states.across(np.r_[0, self._dense, 1])
+            rises = x[:, 1:] - x[:, :1]
+        misses = np.abs(rises - widths * (_integration(count, count) @ self._rates))
         costates = np.abs(self._iterate.costates.values).max(axis=1)
         priced = (misses[:, -1] * costates).sum(axis=1) / self._cost_size
         misses /= self._sizes
@@ -116,10 +119,12 @@ class Survey:
 
 
 @cache
-def _integration(count: int) -> Array:
-    """From values at Gauss points to their polynomial's integral up to each of them, and up to 1."""
+def _integration(count: int, ends: int) -> Array:
+    """From values at `count` Gauss points to their integral up to each of `ends` such points, and to 1."""
     points, weights = gauss_points(count)
-    return np.array([end * weights @ lagrange_basis(points, end * points) for end in (*points, 1)])
+    return np.array(
+        [end * weights @ lagrange_basis(points, end * points) for end in (*gauss_points(ends)[0], 1)]
+    )
 
 
 def _on_controls(model: Model) -> np.ndarray:

@@ -59,10 +59,14 @@ class Levels(NamedTuple):
                 -1, 2
             )
             if len(found):
-                # The nearest switch decides, unless a singular arc lies between.
+                # The nearest switch decides, unless it is far off or a singular arc lies between.
                 nearest = found[np.abs(middles[:, None] - found[:, 0]).argmin(axis=1)]
                 clear = runs[np.searchsorted(edges, nearest[:, 0]).clip(1, len(weights)) - 1] == runs[cells]
-                result[clear, channel] = ((middles > nearest[:, 0]) == nearest[:, 1])[clear]
+                implied = (middles > nearest[:, 0]) == nearest[:, 1]
+                clear &= (
+                    np.abs(middles - nearest[:, 0]) <= np.diff(breaks) / 2 + _WIDEST_SMEAR * weights.max()
+                )
+                result[clear, channel] = implied[clear]
             result[(runs[last] > runs[first]) | singular[first], channel] = np.nan
         return result
 
@@ -139,9 +143,9 @@ def closed(interval: Array, breaks: Array, switches: list[Switch]) -> tuple[Arra
     place = 0.0 if low <= 0 else 1.0 if high >= 1 else interval.mean()
     inside = [one for one in switches if low <= one.time <= high]
     channels = [one.channel for one in inside]
-    merged = [one._replace(time=place) for one in inside if channels.count(one.channel) == 1]
+    merged = {one.channel: one._replace(time=place) for one in inside if channels.count(one.channel) % 2}
     breaks = np.unique(np.r_[0, breaks[(breaks < low) | (breaks > high)], place, 1])
-    return breaks, sorted([*merged, *(one for one in switches if one not in inside)])
+    return breaks, sorted([*merged.values(), *(one for one in switches if one not in inside)])
 
 
 def parted(switches: list[Switch], switching: Array, breaks: Array, worthwhile: float) -> list[Switch]:

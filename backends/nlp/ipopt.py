@@ -90,7 +90,9 @@ def _proximities(task: Task) -> Iterator[Array]:
     program = task.program
     weights = program.shares * (0.0 if task.warm or program.is_convex else _PROXIMITY)
     for iteration in count():
-        yield weights * 0.7**iteration + task.holding * (iteration < _HELD_ITERATIONS)
+        yield weights * max(
+            0.7**iteration, 1e-2 * (task.guessed and bool(len(program.kernels.directions)))
+        ) + task.holding * (iteration < _HELD_ITERATIONS)
 
 
 def _options(task: Task) -> dict[str, Any]:

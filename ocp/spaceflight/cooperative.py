@@ -16,7 +16,7 @@ from ocp.problem import Problem
 
 _DEGREE = math.pi / 180
 # Meeting angles to start from, in radians about the angle that shares the phasing equally.
-_MEETING_OFFSETS = (-1.5, -0.5, 0.5, 1.5)
+_MEETING_OFFSETS = (-1.4, 0.0, 1.4)
 
 
 class _Spacecraft(NamedTuple):
