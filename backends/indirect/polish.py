@@ -77,7 +77,7 @@ def polish(field: Field, extremal: Extremal, monitor: Monitor, known: Sequence[A
         if schedule is not None or (grid is not None and not full):
             mended = current.extremal.remeshed(schedule, None if full else grid)
             current = Residual(field, field.unwrapped(mended))
-        elif _is_solved(current, residuals):
+        elif _is_solved(current, residuals, options.tolerance / 10):
             return _at_node_limit(survey, options.max_nodes) if full else Attempt(current, Status.CONVERGED)
         if (taken := _advanced(current, radius)) is None:
             break
@@ -88,9 +88,10 @@ def polish(field: Field, extremal: Extremal, monitor: Monitor, known: Sequence[A
     return Attempt(current, monitor.limit or Status.STALLED)
 
 
-def _is_solved(current: Residual, before: list[float]) -> bool:
+def _is_solved(current: Residual, before: list[float], tolerance: float) -> bool:
+    """At the edge of feasibility the multipliers grow without limit, and a tiny miss is worth much."""
     settled = bool(before) and before[-1] / 2 < current.largest <= _ACCEPTED
-    return current.largest <= _TARGET or settled
+    return settled or (current.largest <= _TARGET and current.worth <= tolerance * abs(current.objective))
 
 
 def _is_lost(current: Residual, before: list[float]) -> bool:

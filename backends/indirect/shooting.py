@@ -64,6 +64,8 @@ class Residual:
         )
         largest = float(np.abs(np.append(self.of_stages, self.of_breaks)).max())
         self.largest = np.inf if np.isnan(largest) else largest
+        self.worth = self.largest * field.cost_scale * float(np.abs(multipliers).sum())
+        """About how much the objective may gain from what is still missed."""
 
 
 @dataclass(frozen=True, eq=False)
