@@ -12,6 +12,7 @@ from tests.comparisons.sweeps.test_run import TILTS, sweep
 from tests.comparisons.sweeps.wells import Descent, optimum, solves
 
 SAMPLE = Path(__file__).parent / "format-1"
+"""Written with the oldest CasADi that is supported, which cannot read what a newer one writes."""
 
 
 @pytest.fixture
