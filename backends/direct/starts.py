@@ -12,11 +12,12 @@ from backends.direct.kernels import durations
 from backends.direct.program import Program
 from backends.direct.reduced import Reduced
 from ocp import Controls, Model, ModelError, OptionError, Piecewise, Solution
-from ocp.evaluation import Array
+from ocp.evaluation import Array, Evaluator
 from ocp.flight import fly
 from ocp.measures import Measures
 from ocp.model import Layout
 from ocp.starts import Start
+from ocp.symbolic import depends, entries, stack
 from ocp.trajectory import chebyshev_points, times_across
 
 SKETCH = np.linspace(0, 1, 257)
@@ -127,7 +128,29 @@ def _filled(
     line = first + times[:, None] * (last - first) + nudge * np.sin(np.pi * times)[:, None]
     x = given(values, model.states, np.where(np.isnan(line), _within(constants.state_range, nudge), line))
     u = given(values, model.controls, _within(constants.control_range, nudge))
+
+    # A position with a known beginning and no other guess goes where its guessed velocity takes it.
+    carried, rates = model.built(_kinematic)
+    carried = carried & np.isnan(given(values, model.states, np.full(1, np.nan))).all(axis=0)
+    if carried.any() and not nudge:
+        t = times * model.final_time_at(v)
+        (slopes,) = rates.over(len(t), t, x, v, model.values)
+        rises = np.pad(np.diff(t)[:, None] * (slopes[1:] + slopes[:-1]) / 2, ((1, 0), (0, 0))).cumsum(axis=0)
+        x[:, carried] = (x + np.nan_to_num(rises, posinf=0, neginf=0)).clip(*constants.state_range)[
+            :, carried
+        ]
     return x, u, v
+
+
+def _kinematic(model: Model) -> tuple[np.ndarray, Evaluator]:
+    """The states fixed at the start alone, whose rates need no control and not themselves; the rates."""
+    rates = entries(model.dynamics)
+    open_ended = model.initial.keys() - model.final.keys()
+    chosen = [
+        index in open_ended and not depends(rate, model.u, model.x[index]) for index, rate in enumerate(rates)
+    ]
+    kept = stack(rate if taken else 0 for rate, taken in zip(rates, chosen, strict=True))
+    return np.array(chosen), Evaluator([model.t, model.x, model.v, model.p], [kept])
 
 
 def _within(bounds: Array, nudge: float) -> Array:

@@ -15,8 +15,8 @@ from ocp.errors import ModelError
 from ocp.problem import Problem
 
 _DEGREE = math.pi / 180
-# Meeting angles to start from, in radians about the angle that shares the phasing equally.
-_MEETING_OFFSETS = (-1.4, 0.0, 1.4)
+# Meeting angles to start from, about the one that shares the phasing equally, as shares of the phasing.
+_MEETINGS = {"early meeting": -0.45, "even meeting": 0.0, "late meeting": 0.45}
 
 
 class _Spacecraft(NamedTuple):
@@ -172,10 +172,10 @@ def _add_starts(p: Problem, phase: ca.SX, turns: ca.SX, radius: ca.SX, inclinati
     start("coasting", ca.SX(1), (t, t))
     # A transfer with no phasing covers between tf·radius^(-3/2) and tf radians.
     equal_shares = (phase - turns + tf * (1 + radius**-1.5)) / 2
-    for offset in _MEETING_OFFSETS:
-        meeting = equal_shares + offset
+    for name, share in _MEETINGS.items():
+        meeting = equal_shares + share * ca.fmax(ca.fabs(phase - turns), math.pi)
         travelled = (meeting + turns - phase) * t / tf, meeting * t / tf
-        start(f"meeting {offset:+g} rad", 1 + (radius - 1) * t / tf, travelled)
+        start(name, 1 + (radius - 1) * t / tf, travelled)
 
 
 def _on_circle(
