@@ -13,7 +13,7 @@ from ocp.storage import to_arrays
 from tests.ocp.support import cart, curve, least_energy, position, push
 
 SAMPLE = Path(__file__).parent / "samples" / "solution-v1.npz"
-"""`answer()`, saved by the oldest CasADi that is supported. Later releases must go on reading it."""
+"""`answer()`, saved by CasADi 3.7.0. Later releases must go on reading it."""
 
 
 def answer():

@@ -12,7 +12,7 @@ from tests.comparisons.sweeps.test_run import TILTS, sweep
 from tests.comparisons.sweeps.wells import Descent, optimum, solves
 
 SAMPLE = Path(__file__).parent / "format-1"
-"""Written with the oldest CasADi that is supported, which cannot read what a newer one writes."""
+"""Written with CasADi 3.7.0. Later releases must go on reading it."""
 
 
 @pytest.fixture
