@@ -26,6 +26,7 @@ _ROUGH = 1e-4  # the accuracy asked on a mesh that will not be the last
 _FINEST = 1e-10
 _FIRST_DOUBT = 1e-2  # of the cost's size: how much refinement may still gain after the first mesh
 _RESCALINGS = 6
+_UNSETTLED_MESHES = 3
 _GAP = 1e-2  # slack that is no artefact of the mesh or of a barrier
 _FLAT = f"{Status.CONVERGED.advice} The optimum is flat, and a slightly better answer may exist."
 _SLACK = (
@@ -124,6 +125,9 @@ class Candidate:
             elif outcome.status is Status.CONVERGED:
                 self._take(program, outcome)
                 self._review(accuracy > tight)
+            elif outcome.status is Status.ITERATION_LIMIT and self._may_refine_unsettled():
+                self._take(program, outcome)
+                self._review(loose=not self._oscillates_harmlessly())
             elif outcome.status is None:
                 self._set_aside(program, outcome)
             else:
@@ -140,6 +144,21 @@ class Candidate:
         self.sizes = program.sizes if self.sizes is None else self.sizes
         self.iterate, self.trajectory = transfer.iterate(program, outcome.point), None
         self.slack = transfer.slack(program, z)
+
+    def _may_refine_unsettled(self) -> bool:
+        """A cap on one mesh's iterations ends that mesh, not the solve: on a finer one they often settle."""
+        context = self.context
+        return (
+            context.options.refine
+            and not context.monitor.limit
+            and (len(self.meshes) < _UNSETTLED_MESHES or self._oscillates_harmlessly())
+        )
+
+    def _oscillates_harmlessly(self) -> bool:
+        """The paper accepts what its cap leaves; so do we, if it is feasible and the objective is at rest."""
+        recent, tolerance = self.context.monitor.history[-4:], self.context.options.tolerance
+        at_rest = np.ptp([one.objective for one in recent]) <= tolerance * self.cost_size
+        return bool(at_rest and max(one.infeasibility for one in recent) <= tolerance)
 
     def _set_aside(self, program: Program, outcome: Outcome) -> None:
         """To go on later, with new scales."""
@@ -180,6 +199,8 @@ class Candidate:
             done, following = False, self._halved() if blind else following
 
         too_fine = len(following.scheme.nodes) > options.max_nodes
+        if too_fine and loose and self.mesh.rough:
+            too_fine, following = False, replace(self.mesh, rough=False)
         ended = done or too_fine or len(self.meshes) >= context.most_meshes
         if self._stays_slack() or (ended and self.slack > (tolerance_for(options) if done else _GAP)):
             self.status, self.message = Status.SLACK_RELAXATION, _SLACK

@@ -29,6 +29,7 @@ _PROXIMITY = 0.03
 _HELD_ITERATIONS = 20
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 _TRIAL_ITERATIONS = 120
+_CREEPING_ITERATIONS = 150  # from a warm start, which only a flat valley needs
 _ITERATIONS = 500  # on one mesh
 _ACTIVE = 1e-4  # how near its limit a scaled row or unknown must be to be given a multiplier
 
@@ -82,7 +83,8 @@ class Ipopt:
         if task.on_trial and solver.stats()["return_status"] == "Maximum_Iterations_Exceeded":
             return Outcome(None, Point(found, 0 * multipliers, 0 * found))
         point = Point(found.clip(program.lower, program.upper), -multipliers, -bound_multipliers)
-        return Outcome(status, point if np.isfinite(found).all() else start)
+        flat = bool(task.memory) or (task.warm and solver.stats()["iter_count"] > _CREEPING_ITERATIONS)
+        return Outcome(status, point if np.isfinite(found).all() else start, flat=flat, memory=flat)
 
 
 def _proximities(task: Task) -> Iterator[Array]:

@@ -52,7 +52,7 @@ def orders(make, intervals):
 def test_gauss_collocation_has_twice_its_degree_at_the_breaks(degree):
     make = partial(Gauss, degree=degree)
     # On a finer mesh the error at the breaks would be round-off.
-    assert orders(make, 16)[0] == pytest.approx(2 * degree, abs=0.25)
+    assert orders(make, 12)[0] == pytest.approx(2 * degree, abs=0.25)
     _, states, costates = orders(make, 96)
     assert min(states, costates) > Gauss(uneven(1), degree).order - 0.25
 

@@ -1,0 +1,30 @@
+"""A start that fails is not the last word."""
+
+import math
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import ocp
+
+
+def test_a_free_time_is_not_trapped_where_the_miss_is_locally_least(backend):
+    """Each half swing takes 2 off the amplitude, so three are needed."""
+    p = ocp.Problem("oscillator", final_time=ocp.Free())
+    x, u = p.state("x", 2, initial=[6, 0], final=0), p.control("u", lower=-1, upper=1)
+    p.dynamics(x, [x[1], u - x[0]])
+    p.minimize(p.final_time)
+    assert ocp.solve(p, backend).final_time == pytest.approx(3 * math.pi, rel=1e-5)
+
+
+def test_a_hanging_chain_is_a_catenary(backend):
+    """Level ends make the default guess a point at which the length has no slope."""
+    p = ocp.Problem("chain", final_time=2)
+    y, slope = p.state("y", initial=math.cosh(1), final=math.cosh(1)), p.control("slope")
+    p.dynamics(y, slope)
+    p.subject_to(p.integral(ca.sqrt(1 + slope**2)) == 2 * math.sinh(1))
+    p.minimize(p.integral(y * ca.sqrt(1 + slope**2)))
+    s = ocp.solve(p, backend)
+    assert s.objective == pytest.approx(1 + math.sinh(2) / 2, rel=1e-5)
+    assert s["y"] == pytest.approx(np.cosh(s.t - 1), abs=1e-3)

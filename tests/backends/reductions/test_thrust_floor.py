@@ -1,0 +1,39 @@
+"""A lower bound on thrust is nonconvex; its relaxation is exact unless the optimum has no direction."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import ocp
+from tests.backends.indirect.textbook import cart
+from tests.backends.reductions.support import AHEAD, exactly, is_kept_convex, magnitudes
+
+
+@pytest.mark.parametrize(
+    "floor", [lambda u: ca.norm_2(u) >= 0.2, lambda u: ca.sumsqr(u) >= 0.04], ids=["norm", "square"]
+)
+def test_a_lower_bound_on_thrust_is_relaxed_without_loss(floor, backend):
+    """Full thrust for a time b, then the least; the second half mirrors the first."""
+    p, _, _, u = cart(distance=list(AHEAD))
+    p.subject_to(floor(u))
+    p.minimize(p.integral(ca.norm_2(u)))
+    assert is_kept_convex(p)
+    b = brentq(lambda b: 0.2 * 1.5**2 / 2 + 0.8 * (1.5 * b - b**2 / 2) - 0.5, 0, 1.5)
+    s = ocp.solve(p, backend)
+    assert s.objective == exactly(0.2 * 3 + 0.8 * 2 * b)
+    assert magnitudes(s, "u").min() == pytest.approx(0.2, abs=1e-5)
+
+
+def test_a_floor_on_thrust_that_only_waste_can_meet_is_never_a_false_success(backend):
+    """The relaxed optimum pays for the floor and pushes less; a true one must push at 0.5 throughout."""
+    p, _, _, u = cart(distance=[0.06, 0.08])
+    p.subject_to(ca.norm_2(u) >= 0.5, "floor")
+    p.minimize(p.integral(ca.norm_2(u)))
+    s = ocp.solve(p, backend, check=False, max_nodes=300)
+    if s.success:
+        assert s.objective == pytest.approx(1.5, rel=1e-5)
+        assert np.linalg.norm(s.sample("u", np.linspace(0, 3, 3001)), axis=1).min() > 0.5 - 1e-5
+        assert s.verify().ok
+    else:
+        assert s.status == "slack_relaxation"
