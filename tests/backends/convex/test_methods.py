@@ -6,7 +6,7 @@ import pytest
 
 import ocp
 from backends.direct.program import Program
-from comparisons.catalogue.reference import known_optima
+from comparisons.catalogue.reference import known_optima, rendezvous_optima
 from ocp.spaceflight import rendezvous
 from tests.backends.indirect.textbook import LEAST_ENERGY, LEAST_FUEL, minimising
 
@@ -47,10 +47,16 @@ def test_the_papers_method_gives_up_after_25_iterations():
     p.dynamics(x, u)
     p.dynamics(cost, (u - 0.3) ** 2)
     p.minimize(p.final(cost))
-    s = ocp.solve(p, method="paper", check=False)
+    s = ocp.solve(p, method="paper", refine=False, check=False)
     assert (s.status, s.iterations) == ("iteration_limit", 25)
+    assert not ocp.solve(p, method="paper", check=False).success
     assert 'method="robust"' in s.message
     assert ocp.solve(p).objective == pytest.approx(0, abs=1e-6)
+
+
+def test_the_papers_method_refines_past_an_oscillation_that_its_filter_leaves():
+    optimum = next(row.propellant for row in rendezvous_optima() if (row.tf, row.inclination) == (8, 0))
+    assert ocp.solve(rendezvous(8), method="paper").objective == pytest.approx(optimum, abs=1e-4)
 
 
 def test_a_qp_solver_solves_the_rendezvous_through_polyhedra():
