@@ -21,6 +21,7 @@ from ocp.evaluation import Array
 _MOST_FIRST_INTERVALS = 400
 _ROUND_OFF = 1e-13
 _MOST_MOVES = 3
+_MANY_SWITCHES = 64  # beyond which the search for further arcs is long, and each gains next to nothing
 _FIRMNESS = 0.03  # of the switching function's mean size
 
 
@@ -64,6 +65,8 @@ class SwitchFitting:
         levels = Levels(survey.levels.reshape(len(scheme.points), -1), scheme.weights)
         switches = levels.switches()
         record = mesh.record.seeing(answer, tolerance * max(1, len(switches) / 4))
+        if len(switches) > _MANY_SWITCHES and mesh.arcs is not None:
+            record = replace(record, settled=True)
         times = np.array([one.time for one in switches])
         delays = np.abs(times[:, None] - scheme.breaks)
         may_jump = np.isin(np.arange(len(scheme.breaks)), delays.argmin(axis=1))

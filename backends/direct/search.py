@@ -19,6 +19,7 @@ from backends.monitor import Monitor
 from ocp import Model, ModelError, Options, Solution, Status
 
 _SAME = 2e-2  # relative distance between the states of two starts that have found one optimum
+_UNFINISHED = "Another start was doing better, but did not finish."
 _RETRIED = (Status.INFEASIBLE, Status.STALLED)
 
 
@@ -71,6 +72,8 @@ class Search:
                 field = exact + field if exact[0].status is Status.CONVERGED else field
         if monitor.limit and field[0].status is not Status.CONVERGED:
             field[0].status, field[0].message = monitor.limit, ""
+        elif field[0].status is Status.CONVERGED and any(_might_beat(one, field[0]) for one in field[1:]):
+            field[0].message = f"{field[0].message or Status.CONVERGED.advice} {_UNFINISHED}"
         return field
 
     def _race(self, field: list[Candidate], margin: float) -> list[Candidate]:
@@ -165,6 +168,14 @@ def _ranked(field: list[Candidate]) -> list[Candidate]:
         )
 
     return sorted(field, key=rank)
+
+
+def _might_beat(rival: Candidate, best: Candidate) -> bool:
+    return (
+        bool(rival.meshes)
+        and rival.status is not Status.INFEASIBLE
+        and rival.cost < best.cost - 1e-3 * best.cost_size
+    )
 
 
 def _distinct(field: list[Candidate], moved: Candidate) -> list[Candidate]:
