@@ -28,3 +28,19 @@ def test_a_hanging_chain_is_a_catenary(backend):
     s = ocp.solve(p, backend)
     assert s.objective == pytest.approx(1 + math.sinh(2) / 2, rel=1e-5)
     assert s["y"] == pytest.approx(np.cosh(s.t - 1), abs=1e-3)
+
+
+def test_an_unguessed_position_follows_its_velocity_to_a_distant_updraught(backend):
+    """Bulirsch's hang glider, whose greatest range Betts gives as 1248.03 m."""
+    p = ocp.Problem("glider", final_time=ocp.Free(guess=100))
+    x, y = p.state("x", initial=0), p.state("y", initial=1000, final=900)
+    trim = [13.2275675, -1.28750052]
+    v, lift = p.state("v", 2, initial=trim, final=trim), p.control("lift", lower=0, upper=1.4)
+    off_centre = (x / 100 - 2.5) ** 2
+    air = v - ca.vertcat(0, 2.5 * (1 - off_centre) * ca.exp(-off_centre))
+    force = lift * ca.vertcat(-air[1], air[0]) - (0.034 + 0.069662 * lift**2) * air
+    p.dynamics(x, v[0])
+    p.dynamics(y, v[1])
+    p.dynamics(v, 1.13 * 14 / 200 * ca.norm_2(air) * force - ca.vertcat(0, 9.80665))
+    p.maximize(p.final(x))
+    assert ocp.solve(p, backend).objective == pytest.approx(1248.03, abs=0.01)
