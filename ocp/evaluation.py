@@ -14,6 +14,11 @@ Indices = NDArray[np.intp]
 _COUNTS_KEPT = 32
 
 
+def finite(values: Array) -> Array:
+    """With zero in place of NaN and the infinities."""
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
 class Evaluator:
     """Expressions as a function of symbols. Results are the expressions' nonzeros, points first."""
 

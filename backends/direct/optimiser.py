@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -60,7 +61,7 @@ class Task:
     may_outgrow: bool = False
     """Whether to give up, for new scales, once the unknowns have far outgrown these."""
 
-    @property
+    @cached_property
     def holding(self) -> Array:
         """Weights on the squared step that keep the starts' final states apart."""
         weights = np.zeros(self.program.layout.size)

@@ -14,7 +14,7 @@ from backends.reductions import RELAXING, Chain, apply
 from backends.reductions.channels import channels, with_levels
 from backends.reductions.cones import absolute_values_as_rows, quadratics_as_norms
 from backends.reductions.form import Form, standard_form
-from backends.reductions.structure import identical, limits
+from backends.reductions.structure import has_affine_graph, identical, limits
 from ocp import Model
 from ocp.evaluation import Array, Evaluator
 from ocp.symbolic import depends, entries, nodes, stack, used
@@ -82,7 +82,7 @@ class Reduced:
     def periods(self) -> dict[int, float]:
         """The controls that are free angles, by index."""
         form, found = self._standard, {}
-        linear = not depends(ca.jacobian(self.base.dynamics, self.base.u), self.base.u)
+        linear = has_affine_graph(self.base.dynamics, self.base.u)
         for index, u in enumerate([] if linear else entries(form.u)):
             for period in _PERIODS:
                 shifted = ca.substitute(form.along_path, u, u + period)

@@ -9,7 +9,7 @@ from backends.direct.layout import Layout, point_data
 from backends.direct.meshing import Mesh
 from backends.direct.program import Program
 from backends.reductions.form import Kind
-from ocp.evaluation import Array
+from ocp.evaluation import Array, finite
 
 _NOISE = 1e-5  # of the size that an unknown would need to matter
 _PROBE = 0.1
@@ -28,7 +28,7 @@ def sizes(kernels: Kernels, mesh: Mesh, unknowns: Array, parameters: Array, floo
         return np.append(_rounded(kernels, seen), extras)
 
     places, data = unknowns[layout.at_points], point_data(kernels, mesh)
-    outputs, slopes = map(_finite, kernels.point.slopes.over(len(u), places, data, parameters))
+    outputs, slopes = map(finite, kernels.point.slopes.over(len(u), places, data, parameters))
     jacobian = np.zeros((kernels.point.size, places.shape[1]))
     jacobian[kernels.point.jacobian] = slopes[np.abs(slopes).argmax(axis=0), np.arange(slopes.shape[1])]
     rates = slice(1, 1 + kernels.states)
@@ -49,12 +49,8 @@ def _of_extras(kernels: Kernels, layout: Layout, unknowns: Array, known: Array, 
     x, u, v = np.split(known, [kernels.states, kernels.states + kernels.controls])
     scale = layout.spread(x, u, v)[own]
     trials = unknowns[own] + scale * np.random.default_rng(0).uniform(-0.3, 0.3, (8, len(own)))
-    largest = np.abs(_finite(kernels.extras_forth.over(len(trials), trials, parameters)[0])).max(axis=0)
+    largest = np.abs(finite(kernels.extras_forth.over(len(trials), trials, parameters)[0])).max(axis=0)
     return np.where(largest > 0, largest, 1)
-
-
-def _finite(values: Array) -> Array:
-    return np.nan_to_num(values, posinf=0, neginf=0)
 
 
 def _rounded(kernels: Kernels, known: Array) -> Array:
@@ -67,7 +63,7 @@ def _rounded(kernels: Kernels, known: Array) -> Array:
 def _end_values(kernels: Kernels, layout: Layout, unknowns: Array, parameters: Array) -> Array:
     """How large each state must become to meet the linear equalities that hold it alone at an end."""
     ends, at = kernels.ends, unknowns[layout.at_ends[0]]
-    outputs, slopes = map(_finite, ends.slopes(at, [], parameters))
+    outputs, slopes = map(finite, ends.slopes(at, [], parameters))
     rows, columns = ends.jacobian
     equal = np.append(False, np.array([row.kind is Kind.ZERO for row in ends.rows], dtype=bool)[ends.row_of])
     alone = (equal & ~ends.nonlinear & (np.bincount(rows, minlength=ends.size) == 1))[rows] & (slopes != 0)
@@ -131,7 +127,7 @@ def scale_outputs(program: Program, z: Array, warm: bool) -> None:
     scales, reaches, values = np.ones(program.outputs), [], []
     for block, (outputs, slopes) in zip(program.blocks, program.kernel_slopes(z), strict=True):
         kernel, (rows, columns) = block.kernel, block.kernel.jacobian
-        outputs, slopes = _finite(outputs), _finite(slopes)
+        outputs, slopes = finite(outputs), finite(slopes)
         slopes = np.abs(slopes) * program.scale[block.unknowns[:, columns]] * (columns < kernel.own)
         size = np.abs(outputs).max(axis=0, initial=0)
         np.maximum.at(size, rows, slopes.max(axis=0, initial=0))
@@ -167,6 +163,6 @@ def _cost_curvature(program: Program, z: Array, costs: list[Array]) -> float:
                 sides = (
                     block.kernel.values.over(count, at + sign * step, *rest)[0][:, 0] for sign in (1, -1)
                 )
-                bends.append(weights @ np.abs(_finite(sum(sides) - 2 * costs[index])))
+                bends.append(weights @ np.abs(finite(sum(sides) - 2 * costs[index])))
             total += float(np.max(bends)) / _PROBE**2
     return float(total)

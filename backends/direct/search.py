@@ -130,8 +130,10 @@ class Search:
                 context, name, iterate, mesh, shake=NUDGE * (self._persistent and name == "default")
             )
             basin = candidate.advance(program, apart, reached)
-            reached = [*reached, basin] if candidate.meshes else reached
-            field += [] if candidate.repeats else [candidate]
+            if candidate.meshes:
+                reached.append(basin)
+            if not candidate.repeats:
+                field.append(candidate)
         return field
 
     def _from_guess(self, guess: Solution) -> list[Candidate]:

@@ -12,7 +12,7 @@ from backends.direct.kernels import durations
 from backends.direct.program import Program
 from backends.direct.reduced import Reduced
 from ocp import Controls, Model, ModelError, OptionError, Piecewise, Solution
-from ocp.evaluation import Array, Evaluator
+from ocp.evaluation import Array, Evaluator, finite
 from ocp.flight import fly
 from ocp.measures import Measures
 from ocp.model import Layout
@@ -136,9 +136,7 @@ def _filled(
         t = times * model.final_time_at(v)
         (slopes,) = rates.over(len(t), t, x, v, model.values)
         rises = np.pad(np.diff(t)[:, None] * (slopes[1:] + slopes[:-1]) / 2, ((1, 0), (0, 0))).cumsum(axis=0)
-        x[:, carried] = (x + np.nan_to_num(rises, posinf=0, neginf=0)).clip(*constants.state_range)[
-            :, carried
-        ]
+        x[:, carried] = (x + finite(rises)).clip(*constants.state_range)[:, carried]
     return x, u, v
 
 

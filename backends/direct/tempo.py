@@ -7,7 +7,7 @@ import numpy as np
 from backends.direct.iterate import Iterate
 from backends.direct.reduced import Reduced
 from ocp import Model
-from ocp.evaluation import Array, Evaluator
+from ocp.evaluation import Array, Evaluator, finite
 
 FEWEST_INTERVALS = 8
 _RADIANS = 1.6  # of the fastest oscillation, to one interval
@@ -20,9 +20,7 @@ def intervals_needed(model: Model, reduced: Reduced, start: Iterate) -> tuple[Ar
 
     def slopes(jacobian: Evaluator, every: int) -> Array:
         at = times[::every], x[::every], u[::every]
-        return np.nan_to_num(
-            jacobian.over(len(at[0]), *at, start.variables, model.values)[0], posinf=0, neginf=0
-        )
+        return finite(jacobian.over(len(at[0]), *at, start.variables, model.values)[0])
 
     matrices = slopes(reduced.state_jacobian, len(times) // 12).reshape(-1, x.shape[1], x.shape[1])
     free = np.median(np.abs(np.linalg.eigvals(matrices).imag).max(axis=1))

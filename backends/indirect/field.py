@@ -10,7 +10,7 @@ import numpy as np
 from backends.indirect.conditions import Conditions, Flow
 from backends.indirect.extremal import POINTS, TO_END, Extremal
 from ocp import Model
-from ocp.evaluation import Array, Evaluator, Indices
+from ocp.evaluation import Array, Evaluator, Indices, finite
 from ocp.trajectory import times_across
 
 _DRIFT = np.log(30)
@@ -146,8 +146,8 @@ class Field:
 def _descent(equations: Array, jacobian: Array) -> Array:
     """Newton's step with the curvature made positive, so that it leads away from a maximum of H."""
     equations, jacobian = (
-        np.nan_to_num(equations, posinf=0, neginf=0),
-        np.nan_to_num(jacobian, posinf=0, neginf=0),
+        finite(equations),
+        finite(jacobian),
     )
     diagonal = np.abs(np.einsum("...ii->...i", jacobian))
     unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))

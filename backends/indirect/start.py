@@ -11,7 +11,7 @@ from backends.indirect.extremal import BUTCHER, NODES, POINTS, WEIGHTS, Extremal
 from backends.indirect.field import Field, Points
 from backends.indirect.schedule import Schedule
 from ocp import Model, Solution
-from ocp.evaluation import Array
+from ocp.evaluation import Array, finite
 from ocp.measures import Measures
 from ocp.trajectory import times_across
 
@@ -87,7 +87,7 @@ class Reading:
     def _flag_levels(self, field: Field, z: Array, roots: Array) -> Array:
         """Bangs follow the guess's controls, which a mesh gets better than a switching function."""
         known = self.conditions.bangs & np.isfinite(self.levels)
-        levels = np.nan_to_num(self.levels, posinf=0, neginf=0)
+        levels = finite(self.levels)
         for _ in range(0 if known.all() else 3):
             points = field.with_roots(Points(self.times, z, np.clip(levels, 0, 1).round(), roots))
             levels = np.where(known, levels, field.evaluate(field.flow.functions, points)[0] < 0)

@@ -74,16 +74,17 @@ class Ipopt:
         found, multipliers, bound_multipliers = (
             result[name].full().ravel() for name in ("x", "lam_g", "lam_x")
         )
-        status = _STATUSES.get(solver.stats()["return_status"]) or monitor.limit or Status.STALLED
+        stats = solver.stats()
+        status = _STATUSES.get(stats["return_status"]) or monitor.limit or Status.STALLED
         if (
             status is Status.UNBOUNDED
             and program.violations(program.values(found)[1]).max() > 1e-9 * np.abs(found).max()
         ):
             status = Status.STALLED
-        if task.on_trial and solver.stats()["return_status"] == "Maximum_Iterations_Exceeded":
+        if task.on_trial and stats["return_status"] == "Maximum_Iterations_Exceeded":
             return Outcome(None, Point(found, 0 * multipliers, 0 * found))
         point = Point(found.clip(program.lower, program.upper), -multipliers, -bound_multipliers)
-        flat = bool(task.memory) or (task.warm and solver.stats()["iter_count"] > _CREEPING_ITERATIONS)
+        flat = bool(task.memory) or (task.warm and stats["iter_count"] > _CREEPING_ITERATIONS)
         return Outcome(status, point if np.isfinite(found).all() else start, flat=flat, memory=flat)
 
 
@@ -91,10 +92,9 @@ def _proximities(task: Task) -> Iterator[Array]:
     """Weights on the squared step, for each iteration. IPOPT has no trust region of its own."""
     program = task.program
     weights = program.shares * (0.0 if task.warm or program.is_convex else _PROXIMITY)
+    least = 1e-2 if task.guessed and len(program.kernels.directions) else 0.0
     for iteration in count():
-        yield weights * max(
-            0.7**iteration, 1e-2 * (task.guessed and bool(len(program.kernels.directions)))
-        ) + task.holding * (iteration < _HELD_ITERATIONS)
+        yield weights * max(0.7**iteration, least) + task.holding * (iteration < _HELD_ITERATIONS)
 
 
 def _options(task: Task) -> dict[str, Any]:

@@ -49,8 +49,9 @@ def _as_cone(form: Form, row: Row, unknowns: ca.SX, *, scalars_only: bool) -> Re
     if len(norms) != 1 or (scalars_only and norms[0][1].numel() > 1):
         return None
     (node, argument), size = norms[0], ca.SX.sym("size")
-    radius, slope = affine_parts(replaced(row.value, node, size), size)
-    if not (at_parameters(form, slope) or 0) < 0 or not is_affine(replaced(row.value, node, size), size):
+    value = replaced(row.value, node, size)
+    radius, slope = affine_parts(value, size)
+    if not (at_parameters(form, slope) or 0) < 0 or not is_affine(value, size):
         return None
     if argument.numel() == 1:
         return [row.with_value(radius + sign * slope * argument) for sign in (1, -1)], [slope < 0]

@@ -71,26 +71,24 @@ def _with_norm_as(form: Form, controls: ca.SX, group: tuple[int, ...], magnitude
 def _lift(form: Form, controls: ca.SX, group: tuple[int, ...]) -> Form:
     vector, nothing = select(controls, group), stack([])
     name = f"|{', '.join(str(controls[index]) for index in group)}|"
-    original, sigma = form, ca.SX.sym(name)
-    form = form.exchanged(nothing, sigma, nothing, ca.norm_2(vector))
-    form = _with_norm_as(form, controls, group, sigma)
-    if (row := _relaxed_by_hand(form, sigma)) is not None:
+    sigma = ca.SX.sym(name)
+    lifted = _with_norm_as(form.exchanged(nothing, sigma, nothing, ca.norm_2(vector)), controls, group, sigma)
+    if (row := _relaxed_by_hand(lifted, sigma)) is not None:
         # The user has a control for the magnitude already, so it takes the cone.
-        own = form.u[used(row.value, form.u)[0]]
-        form = replace(
-            original,
-            path=tuple(one for one, new in zip(original.path, form.path, strict=True) if new is not row),
-        )
-        rows = (*form.path, Row(row.name, Kind.CONE, stack([own, vector])))
-        columns, balls = stack([form.columns_back, ca.norm_2(vector)]), (*form.balls, Ball(vector, own))
-        return replace(form, path=rows, columns_back=columns, groups=(*form.groups, group), balls=balls)
-    return form.noting(
-        f"{name} became a control of its own, relaxed to the cone above the norm",
-        path=(*form.path, Row("", Kind.CONE, stack([sigma, vector]))),
-        columns_back=stack([form.columns_back, ca.norm_2(vector)]),
+        others = tuple(one for one, new in zip(form.path, lifted.path, strict=True) if new is not row)
+        ball = Ball(vector, lifted.u[used(row.value, lifted.u)[0]])
+        return _with_ball(replace(form, path=others), ball, group, row.name)
+    note = f"{name} became a control of its own, relaxed to the cone above the norm"
+    return _with_ball(lifted, Ball(vector, sigma), group, "").noting(note, relaxed=True)
+
+
+def _with_ball(form: Form, ball: Ball, group: tuple[int, ...], name: str) -> Form:
+    return replace(
+        form,
+        path=(*form.path, Row(name, Kind.CONE, stack([ball.magnitude, ball.vector]))),
+        columns_back=stack([form.columns_back, ca.norm_2(ball.vector)]),
         groups=(*form.groups, group),
-        balls=(*form.balls, Ball(vector, sigma)),
-        relaxed=True,
+        balls=(*form.balls, ball),
     )
 
 
