@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from backends.convex.condensing import Condensed
 from backends.convex.conic import ConicProblem, ConicSolver, Verdict
 from backends.direct.program import Linearisation, Program
 from ocp.evaluation import Array
@@ -30,7 +31,9 @@ class Step(NamedTuple):
 class Subproblem:
     def __init__(self, program: Program, make_solver: Callable[[], ConicSolver]) -> None:
         self._program = program
-        self._solvers = make_solver(), make_solver()
+        rows, inner = program.interior
+        plain = Condensed(make_solver, rows, inner) if len(inner) else make_solver()
+        self._solvers = plain, make_solver()
         self._cones = np.diff(np.append(program.cone_heads, len(program.row_scale)))
         durations = program.layout.v[program.kernels.durations]
         self._durations = durations[(program.lower[durations] > 0)]

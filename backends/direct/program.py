@@ -120,6 +120,12 @@ class Program(Keeper):
     def jacobian_pattern(self) -> sparse.csc_array:
         return self._jacobian[0]
 
+    @property
+    def interior(self) -> tuple[Indices, Indices]:
+        """The defects that define the states inside the intervals, given the rest; and those states."""
+        nodes = np.flatnonzero(~np.isin(self.scheme.nodes, self.scheme.breaks))
+        return np.arange(self.defects).reshape(-1, self.kernels.states)[nodes - 1].ravel(), self.layout.x[nodes].ravel()
+
     def scheme_at(self, z: Array) -> Scheme:
         """With its breaks shifted."""
         if not len(self.layout.shifts):

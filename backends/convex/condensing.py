@@ -1,0 +1,211 @@
+"""Condensing: unknowns that equalities define are eliminated before the solver sees the problem.
+
+An interior-point method would eliminate them anew at each of its iterations. They fall into small blocks,
+so here it is done once, by dense algebra on all the blocks at a time.
+
+The problem is viewed as one symmetric matrix over its unknowns, its rows and the constant 1, which holds
+H, A, g and the rows' offsets. The condensed problem is a Schur complement of that matrix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from backends.convex.conic.problem import ConicAnswer, ConicProblem, ConicSolver, Verdict
+from backends.direct.kernels import Pattern
+from backends.direct.program import compressed
+from ocp.evaluation import Array, Indices
+
+_AMPLIFICATION = 1e3  # beyond which a block's equalities hardly define its unknowns
+
+
+class Condensed:
+    """A solver that first eliminates the `unknowns` by as many equality `rows`, where that is safe."""
+
+    def __init__(self, make_solver: Callable[[], ConicSolver], rows: Indices, unknowns: Indices) -> None:
+        self._of_small, self._of_whole = make_solver(), make_solver()
+        self._defining = rows, unknowns
+        self._elimination: _Elimination | None = None
+
+    def solve(self, problem: ConicProblem, tolerance: float) -> ConicAnswer:
+        self._elimination = self._elimination or _Elimination(problem, *self._defining)
+        try:
+            answer = self._elimination.solve(problem, self._of_small, tolerance)
+            if answer.verdict is not Verdict.FAILED:
+                return answer
+        except np.linalg.LinAlgError:
+            pass
+        return self._of_whole.solve(problem, tolerance)
+
+
+class _Entries(NamedTuple):
+    """Of the symmetric matrix, once for each pair; `sources` are places in `_values`."""
+
+    first: Indices
+    second: Indices
+    sources: Indices
+
+    def where(self, chosen: np.ndarray) -> _Entries:
+        return _Entries(*(field[chosen] for field in self))
+
+
+def _values(problem: ConicProblem, defining: Indices) -> Array:
+    return np.concatenate([problem.h.data, problem.a.data, problem.g, -problem.lba[defining], [1.0]])
+
+
+class _Elimination:
+    """Indices run over the unknowns, a row for each bounded inner unknown, the rows, and the constant."""
+
+    def __init__(self, problem: ConicProblem, rows: Indices, inner: Indices) -> None:
+        height, width = problem.a.shape
+        bounded = inner[np.isfinite(problem.lbx[inner]) | np.isfinite(problem.ubx[inner])]
+        first_row = width + len(bounded)
+        self._size = size = first_row + height + 1
+        self._rows, self._bounded = rows, bounded
+        h, a = problem.h.tocoo(), problem.a.tocoo()
+        first = np.concatenate([h.row, a.col, np.arange(width), first_row + rows, bounded])
+        constants = np.full(width + len(rows), size - 1)
+        second = np.concatenate([h.col, first_row + a.row, constants, np.arange(width, first_row)])
+        entries = _Entries(first, second, np.arange(len(first)).clip(0, len(first) - len(bounded)))
+
+        eliminated = np.zeros(size, dtype=bool)
+        eliminated[inner] = eliminated[first_row + rows] = True
+        self._kept = np.flatnonzero(~eliminated)
+        self._width = width - len(inner)
+        self._batches = _batches(entries, eliminated)
+
+        untouched = entries.where(~eliminated[first] & ~eliminated[second])
+        self._untouched = untouched.sources
+        pairs = [untouched[:2], *(batch.filled for batch in self._batches)]
+        places = np.cumsum(~eliminated) - 1
+        low, high = (places[np.concatenate(side)] for side in zip(*pairs, strict=True))
+        self._lay_out(low, high)
+
+    def _lay_out(self, low: Indices, high: Indices) -> None:
+        """The small problem's values are H's, then A's, then the column of the constant."""
+        width, constant = self._width, len(self._kept) - 1
+        in_h, in_a = high < width, (high >= width) & (high < constant)
+        self._targets = low.copy()
+        self._h, self._targets[in_h] = compressed(Pattern(low[in_h], high[in_h]), (width, width))
+        self._a, places = compressed(Pattern(high[in_a] - width, low[in_a]), (constant - width, width))
+        self._targets[in_a] = self._h.nnz + places
+        self._targets[high == constant] += self._h.nnz + self._a.nnz
+
+    def solve(self, problem: ConicProblem, solver: ConicSolver, tolerance: float) -> ConicAnswer:
+        values = _values(problem, self._rows)
+        blocks = [batch.eliminate(values) for batch in self._batches]
+        terms = np.concatenate([values[self._untouched], *(block.fill for block in blocks)])
+        small = solver.solve(self._small_problem(problem, terms), tolerance)
+
+        # A certificate of infeasibility is a direction, in which the constant has no part.
+        solved = small.verdict is Verdict.SOLVED
+        whole = np.zeros(self._size + 1)
+        whole[self._kept] = np.concatenate([small.x * solved, small.lam_a, [solved]])
+        for batch, block in zip(self._batches, blocks, strict=True):
+            batch.restore(block, whole)
+        width = len(problem.g)
+        first_row, lam_x = width + len(self._bounded), np.zeros(width)
+        lam_x[self._kept[: self._width]], lam_x[self._bounded] = small.lam_x, whole[width:first_row]
+        return ConicAnswer(small.verdict, whole[:width], whole[first_row:-2], lam_x)
+
+    def _small_problem(self, problem: ConicProblem, terms: Array) -> ConicProblem:
+        h, a, width = self._h, self._a, self._width
+        sums = np.bincount(self._targets, terms, h.nnz + a.nnz + len(self._kept))
+        h.data, a.data, last = sums[: h.nnz], sums[h.nnz : h.nnz + a.nnz], sums[h.nnz + a.nnz : -1]
+        lower, upper = (
+            np.concatenate([of_x, of_x[self._bounded], of_rows])[self._kept[:-1]]
+            for of_x, of_rows in ((problem.lbx, problem.lba), (problem.ubx, problem.uba))
+        )
+        g, offsets = last[:width], last[width:]
+        rows = lower[width:] - offsets, upper[width:] - offsets
+        return ConicProblem(h, g, a, *rows, lower[:width], upper[:width], problem.cones)
+
+
+class _Blocks(NamedTuple):
+    """Eliminated, with their neighbours' values as w."""
+
+    inverses: Array
+    slopes: Array
+    """From w to the inner unknowns."""
+    pulls: Array
+    """From w to the gradient in the inner unknowns, which the defining rows' multipliers must balance."""
+    fill: Array
+
+
+class _Batch:
+    """Blocks of one size. Each has its inner unknowns, its defining rows, and the neighbours of either."""
+
+    def __init__(self, members: Indices, entries: _Entries, size: int) -> None:
+        """Each of `entries` has a member first. Neighbours are padded with the index `size`."""
+        count, own = members.shape
+        block, place = np.full(size, -1), np.zeros(size, dtype=np.intp)
+        block[members], place[members] = np.arange(count)[:, None], np.arange(own)
+        owner, outer = block[entries.first], block[entries.second] < 0
+        keys, which = np.unique(owner[outer] * size + entries.second[outer], return_inverse=True)
+        ranks = np.arange(len(keys)) - np.searchsorted(keys, np.arange(count) * size)[keys // size]
+        self._members, self._neighbours = members, np.full((count, ranks.max() + 1), size)
+        self._neighbours[keys // size, ranks] = keys % size
+        columns = place[entries.second]
+        columns[outer] = own + ranks[which]
+        self._shape = count, own, own + ranks.max() + 1
+        self._targets = np.ravel_multi_index((owner, place[entries.first], columns), self._shape)
+        self._sources, self._inner = entries.sources, own // 2
+
+        fill = self._structure()
+        self._filled = np.flatnonzero(np.triu(fill))
+        blocks, low, high = np.unravel_index(self._filled, fill.shape)
+        self.filled = self._neighbours[blocks, low], self._neighbours[blocks, high]
+        """The pairs of neighbours that elimination couples."""
+
+    def eliminate(self, values: Array) -> _Blocks:
+        curvature, coupling, defining, sources = self._parts(values[self._sources])
+        inverses = np.linalg.inv(defining)
+        slopes = -inverses @ sources
+        if not np.abs(slopes[..., :-1]).max(initial=0) < _AMPLIFICATION:
+            raise np.linalg.LinAlgError("The equalities are nearly singular.")
+        pulls = curvature @ slopes + coupling
+        return _Blocks(inverses, slopes, pulls, _fill(slopes, pulls, coupling).ravel()[self._filled])
+
+    def restore(self, blocks: _Blocks, whole: Array) -> None:
+        w = whole[self._neighbours][..., None]
+        multipliers = -blocks.inverses.swapaxes(1, 2) @ (blocks.pulls @ w)
+        whole[self._members] = np.concatenate([blocks.slopes @ w, multipliers], axis=1)[..., 0]
+
+    def _parts(self, values: Array) -> tuple[Array, Array, Array, Array]:
+        """Inner unknowns, then defining rows; each against the inner unknowns, then the neighbours."""
+        dense, n = np.zeros(self._shape), self._inner
+        dense.ravel()[self._targets] = values
+        return dense[:, :n, :n], dense[:, :n, 2 * n :], dense[:, n:, :n], dense[:, n:, 2 * n :]
+
+    def _structure(self) -> Array:
+        """Positive wherever the fill can be other than zero, given that row k holds unknown k."""
+        curvature, coupling, reach, sources = self._parts(np.ones(1))
+        for _ in range(self._inner.bit_length()):
+            reach = np.sign(reach + reach @ reach)
+        slopes = reach @ sources
+        return _fill(slopes, curvature @ slopes + coupling, coupling)
+
+
+def _fill(slopes: Array, pulls: Array, coupling: Array) -> Array:
+    return slopes.swapaxes(1, 2) @ pulls + coupling.swapaxes(1, 2) @ slopes
+
+
+def _batches(entries: _Entries, eliminated: np.ndarray) -> list[_Batch]:
+    size, mirrored = len(eliminated), _Entries(entries.second, entries.first, entries.sources)
+    entries = _Entries(*map(np.concatenate, zip(entries, mirrored, strict=True)))
+    entries = entries.where(eliminated[entries.first])
+    links = entries.where(eliminated[entries.second])
+    graph = sparse.csr_array((np.ones(len(links.first)), links[:2]), (size, size))
+    _, labels = connected_components(graph, directed=False)
+    sizes = np.bincount(labels)[labels] * eliminated
+    batches = []
+    for own in np.unique(sizes[eliminated]):
+        members = np.flatnonzero(sizes == own)
+        members = members[np.argsort(labels[members], kind="stable")].reshape(-1, own)
+        batches.append(_Batch(members, entries.where(sizes[entries.first] == own), size))
+    return batches
