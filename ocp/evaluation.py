@@ -12,11 +12,12 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 _COUNTS_KEPT = 32
+_BATCH = 128  # points; mapping a function over many takes about as long as evaluating it there
 
 
 def finite(values: Array) -> Array:
     """With zero in place of NaN and the infinities."""
-    return np.nan_to_num(values, posinf=0, neginf=0)
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 class Evaluator:
@@ -24,7 +25,7 @@ class Evaluator:
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX], *, sparse: bool = False) -> None:
         kept = list(outputs) if sparse else [ca.densify(output) for output in outputs]
-        self.function = ca.Function("evaluate", list(inputs), kept, {"cse": True})
+        self.function = ca.Function("evaluate", list(inputs), kept)
         self._widths_in = [symbols.nnz() for symbols in inputs]
         self._widths_out = [output.nnz() for output in kept]
         self._mapped: dict[int, ca.Function] = {}
@@ -41,19 +42,22 @@ class Evaluator:
         results = [np.empty((count, width)) for width in self._widths_out]
         if count == 0:
             return results
-        # Buffers skip the conversion to and from DM, which costs more than most evaluations.
-        buffer, evaluate = self._at_points(count).buffer()
-        alive = []
+        given = []
         for index, (argument, width) in enumerate(zip(arguments, self._widths_in, strict=True)):
             if width:
                 rows = np.empty((count, width))
                 rows[:] = np.asarray(argument).reshape(-1, width)
-                alive.append(rows)
-                buffer.set_arg(index, rows.data)
-        for index, result in enumerate(results):
-            if result.size:
-                buffer.set_res(index, result.data)
-        evaluate()
+                given.append((index, rows))
+        wanted = [(index, result) for index, result in enumerate(results) if result.size]
+        size = count if count < 2 * _BATCH else _BATCH
+        # Buffers skip the conversion to and from DM, which costs more than most evaluations.
+        buffer, evaluate = self._at_points(size).buffer()
+        for first in (*range(0, count - size, size), count - size):
+            for index, rows in given:
+                buffer.set_arg(index, rows[first:].data)
+            for index, rows in wanted:
+                buffer.set_res(index, rows[first:].data)
+            evaluate()
         return results
 
     def _at_points(self, count: int) -> ca.Function:

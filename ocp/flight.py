@@ -144,7 +144,7 @@ class _Equation:
         weights = [1 / math.prod(node - other for other in nodes if other != node) for node in nodes]
         basis = stack(before) * stack(after) * ca.DM(weights)
         u = shaping(model.controls.size, groups).function(values @ basis, lower, upper)
-        dynamics = ca.Function("dynamics", model.point_symbols, [model.dynamics], {"cse": True})
+        dynamics = ca.Function("dynamics", model.point_symbols, [model.dynamics])
         rate = length / sizes * dynamics(begin + length * position, scaled * sizes, u, model.v, model.p)
         data = stack([begin, length, ca.vec(values), lower, upper, model.v, model.p, sizes])
         self._ode = {"t": position, "x": scaled, "p": data, "ode": rate}

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 
 import casadi as ca
 
 # Far below any square that matters, yet its powers in second derivatives stay finite.
 _NORM_GUARD = 1e-60
+NORMS = (ca.OP_FABS, ca.OP_HYPOT, ca.OP_SQRT)
+"""The operations that a norm can end in."""
 
 
 # From Python, a CasADi call that takes an expression costs some 20 µs, whatever it does.
@@ -34,7 +36,12 @@ def entries(expression: ca.SX) -> list[ca.SX]:
 
 
 def select(column: ca.SX, indices: Iterable[int]) -> ca.SX:
-    return stack(column[int(index)] for index in indices)
+    chosen = [int(index) for index in indices]
+    return (
+        column[chosen]
+        if len(chosen) > 1 and is_dense_column(column)
+        else stack(column[one] for one in chosen)
+    )
 
 
 def depends(expression: ca.SX, *symbols: ca.SX) -> bool:
@@ -56,9 +63,19 @@ def used(expression: ca.SX, symbols: ca.SX) -> list[int]:
     return [index for index, hit in enumerate(ca.which_depends(expression, symbols, 1, False)) if hit]
 
 
+def uses(expressions: Sequence[ca.SX], symbols: ca.SX) -> list[list[int]]:
+    """`used` for each of the columns, in one pass."""
+    owners = [index for index, one in enumerate(expressions) for _ in range(one.numel())]
+    found: list[set[int]] = [set() for _ in expressions]
+    if owners and symbols.numel():
+        for row, column in zip(*ca.jacobian_sparsity(stack(expressions), symbols).get_triplet(), strict=True):
+            found[owners[row]].add(column)
+    return [sorted(one) for one in found]
+
+
 def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
     return not depends(ca.jacobian(expression, symbols), symbols) and not any(
-        node.op() in _STEPS and depends(node, symbols) for node in nodes(expression)
+        depends(node, symbols) for node in nodes(expression, _STEPS)
     )
 
 
@@ -70,9 +87,12 @@ def operands(node: ca.SX) -> list[ca.SX]:
     return [node.dep(index) for index in range(node.n_dep())]
 
 
-def nodes(expression: ca.SX) -> Iterator[ca.SX]:
-    """Every node of the graph once, operands before their users."""
-    return (node for node, _, _ in _walk(entries(expression)))
+def nodes(expression: ca.SX, operations: Container[int]) -> list[ca.SX]:
+    """The graph's nodes with these operations, each once, operands before their users."""
+    graph = ca.Function("graph", [], [expression], {"allow_free": True})
+    found = [index for index in range(graph.n_instructions()) if graph.instruction_id(index) in operations]
+    column = graph.instructions_sx()
+    return [column[index] for index in found]
 
 
 def _walk(roots: list[ca.SX]) -> Iterator[tuple[ca.SX, int, list[int]]]:
@@ -91,8 +111,13 @@ def _walk(roots: list[ca.SX]) -> Iterator[tuple[ca.SX, int, list[int]]]:
             pending += [(node, key, [hashed for _, hashed, _ in others]), *others]
 
 
-def rewrite(expression: ca.SX, rule: Callable[[ca.SX], ca.SX | None]) -> ca.SX:
-    """The column with each node replaced by `rule(node)`, where that is not None; operands go first."""
+def rewrite(expression: ca.SX, operations: Container[int], rule: Callable[[ca.SX], ca.SX | None]) -> ca.SX:
+    """The column with each node of these operations replaced by `rule(node)`, where that is not None.
+
+    Operands go first.
+    """
+    if not nodes(expression, operations):
+        return stack([ca.vec(expression)])
     changed: dict[int, ca.SX] = {}
     roots, alive = entries(expression), []  # hashes are addresses, so a node must outlive its entry
     for node, key, below in _walk(roots):
@@ -102,12 +127,10 @@ def rewrite(expression: ca.SX, rule: Callable[[ca.SX], ca.SX | None]) -> ca.SX:
         current = node
         if changed and (node.is_output() or not changed.keys().isdisjoint(below)):
             current = _with_new_operands(node, changed)
-        if (replacement := rule(current)) is not None:
+        if current.op() in operations and (replacement := rule(current)) is not None:
             changed[key] = replacement if isinstance(replacement, ca.SX) else ca.SX(replacement)
         elif current is not node:
             changed[key] = current
-    if not changed and is_dense_column(expression):
-        return expression[:]
     return stack(changed.get(root.element_hash(), root) for root in roots)
 
 
@@ -173,7 +196,7 @@ def guard_norms(expression: ca.SX) -> ca.SX:
     """The same values, but every norm has a finite derivative (zero) at zero."""
 
     def guard(node: ca.SX) -> ca.SX | None:
-        argument = norm_argument(node) if node.op() in (ca.OP_SQRT, ca.OP_HYPOT) else None
+        argument = norm_argument(node)
         return None if argument is None else ca.sqrt(ca.sumsqr(argument) + _NORM_GUARD)
 
-    return rewrite(expression, guard)
+    return rewrite(expression, (ca.OP_SQRT, ca.OP_HYPOT), guard)

@@ -40,24 +40,19 @@ class ConvexBackend:
     options = ConvexOptions
 
     def solve(self, model: Model, guess: Solution | None, options: ConvexOptions) -> Solution:
-        return search(model, options, Monitor(options)).best(guess)
+        robust = options.method == "robust"
+        meshing = SwitchFitting(options) if robust else BettsHuffman(options)
+        model = model if robust else replace(model, starts=model.starts[:1])
+        return Search(model, options, Monitor(options), optimiser(options), meshing, persistent=robust).best(
+            guess
+        )
 
 
-def search(model: Model, options: ConvexOptions, monitor: Monitor) -> Search:
+def optimiser(options: ConvexOptions) -> Successive:
     paper = options.method == "paper"
-    optimiser = Successive(
+    return Successive(
         find_solver(options.solver),
         safeguarded=not paper,
         filtered=paper if options.filter is None else options.filter,
         iterations=_PAPER_ITERATIONS if paper else _ROBUST_ITERATIONS,
     )
-    if paper:
-        return Search(
-            replace(model, starts=model.starts[:1]),
-            options,
-            monitor,
-            optimiser,
-            BettsHuffman(options),
-            persistent=False,
-        )
-    return Search(model, options, monitor, optimiser, SwitchFitting(options))

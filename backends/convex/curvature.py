@@ -72,9 +72,12 @@ class Curvature:
         program, parts = self._program, ([np.zeros(0)], [np.zeros(0)])
         kernels, curvatures = program.kernels, program.curvatures(z, 1.0, multipliers)
         for block, values, cliques in zip(program.blocks, curvatures, self._cliques, strict=True):
-            padded = np.nan_to_num(np.c_[values, np.zeros(len(values))]).clip(-_SHARPEST, _SHARPEST)
+            if not values.size:
+                continue
+            padded = np.zeros((len(values), values.shape[1] + 1))
+            padded[:, :-1] = np.where(np.isnan(values), 0, values).clip(-_SHARPEST, _SHARPEST)
             lengths = np.sqrt(self._squared_steps[block.unknowns].sum(axis=0))
-            for members, sources in cliques if block.count else ():
+            for members, sources in cliques:
                 matrices, (rows, columns) = padded[:, sources], _upper(members.shape[1])
                 # Dropping eigenvalues adds curvature; in this metric it goes where the steps do not.
                 metric = np.maximum(lengths[members] / (lengths[members].max(axis=1)[:, None] + 1e-300), 1e-2)
@@ -82,7 +85,8 @@ class Curvature:
                 parts[1].append((_semidefinite(matrices * metric) / metric)[..., rows, columns].ravel())
                 controls = (members >= kernels.states) & (members < kernels.states + kernels.controls)
                 controls = controls[:, :, None] & controls[:, None, :] & (block.kernel is kernels.point)
-                parts[0].append(_semidefinite(matrices * controls)[..., rows, columns].ravel())
+                own = _semidefinite(matrices * controls) if controls.any() else 0 * matrices
+                parts[0].append(own[..., rows, columns].ravel())
         own, whole = (np.bincount(self._places, np.concatenate(one), self.pattern.nnz) for one in parts)
         return own.astype(float), whole.astype(float)
 
@@ -103,7 +107,7 @@ class Curvature:
 
 
 def _semidefinite(matrices: Array) -> Array:
-    if not (matrices * (1 - np.eye(matrices.shape[-1]))).any():
+    if np.count_nonzero(matrices) == np.count_nonzero(matrices.diagonal(0, -1, -2)):
         return np.maximum(matrices, 0)
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(values, 0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)

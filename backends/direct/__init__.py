@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
-
 from backends.monitor import Monitor
 from ocp import Model, Options, Solution, Status
 
 
 def local_optima(
-    model: Model, options: Options, monitor: Monitor, guess: Solution | None = None
+    model: Model, options: Options, monitor: Monitor, guess: Solution | None, margin: float
 ) -> list[Solution]:
-    """The distinct near-best optima, best first, or else one failure. Convex first, then IPOPT."""
-    from backends import convex
+    """The distinct optima within a relative `margin` of the best, best first, or else one failure.
 
-    common = {field.name: getattr(options, field.name) for field in fields(Options)}
-    found = convex.search(model, convex.ConvexOptions(**common), monitor).near_best(guess)
+    Convex first, then IPOPT. Without `options.refine`, not even the switches are fitted.
+    """
+    from backends import convex
+    from backends.direct.refinement import FirstMeshOnly, SwitchFitting
+    from backends.direct.search import Search
+
+    meshing = SwitchFitting(options) if options.refine else FirstMeshOnly(options)
+    optimiser = convex.optimiser(convex.ConvexOptions())
+    found = Search(model, options, monitor, optimiser, meshing).near_best(guess, margin)
     if found[0].status is not Status.STALLED:
         return found
-    from backends import nlp
+    from backends.nlp.ipopt import Ipopt
 
-    return nlp.search(model, Options(**common), monitor).near_best(guess)
+    return Search(model, options, monitor, Ipopt(), meshing).near_best(guess, margin)

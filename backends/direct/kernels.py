@@ -100,9 +100,8 @@ class Kernels:
         self.channels = form.levels.numel()
 
         bounds = limits(form.path, form.path_unknowns)
-        on_variables = [
-            row for row in form.boundary if not depends(row.value, form.start, form.end, form.extras)
-        ]
+        at_either_end = stack([form.start, form.end, form.extras])
+        on_variables = [row for row in form.boundary if not depends(row.value, at_either_end)]
         fixed_in_time = limits(on_variables, v)
         boundary = [row for row in form.boundary if row not in on_variables] + fixed_in_time.others
         moving = self.states + self.controls

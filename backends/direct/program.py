@@ -41,7 +41,7 @@ class Block:
     def count(self) -> int:
         return len(self.unknowns)
 
-    @property
+    @cached_property
     def outputs(self) -> Indices:
         return self.offset + np.arange(self.count * self.kernel.size).reshape(self.count, self.kernel.size)
 
@@ -124,7 +124,8 @@ class Program(Keeper):
     def interior(self) -> tuple[Indices, Indices]:
         """The defects that define the states inside the intervals, given the rest; and those states."""
         nodes = np.flatnonzero(~np.isin(self.scheme.nodes, self.scheme.breaks))
-        return np.arange(self.defects).reshape(-1, self.kernels.states)[nodes - 1].ravel(), self.layout.x[nodes].ravel()
+        defects = np.arange(self.defects).reshape(-1, self.kernels.states)
+        return defects[nodes - 1].ravel(), self.layout.x[nodes].ravel()
 
     def scheme_at(self, z: Array) -> Scheme:
         """With its breaks shifted."""

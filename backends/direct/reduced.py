@@ -20,7 +20,7 @@ from ocp.evaluation import Array, Evaluator
 from ocp.symbolic import depends, entries, nodes, stack, used
 
 _PERIODS = (math.tau, 360.0)
-_CORNERS = (ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX)
+_CORNERS = (ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS, ca.OP_SIGN)
 
 
 class Reduced:
@@ -95,11 +95,8 @@ class Reduced:
     def events(self) -> Evaluator:
         """Functions of time alone, at whose zeros the problem's own expressions jump or have a corner."""
         form, found = self._standard, []
-        for node in nodes(form.along_path) if depends(form.along_path, form.tau) else ():
-            if node.op() in _CORNERS:
-                found.append(node.dep(0) - node.dep(1))
-            elif node.op() in (ca.OP_FABS, ca.OP_SIGN):
-                found.append(node.dep(0))
+        for node in nodes(form.along_path, _CORNERS):
+            found.append(node.dep(0) - node.dep(1) if node.n_dep() == 2 else node.dep(0))
         timed = [one for one in found if depends(one, form.tau) and not depends(one, form.moving)]
         return Evaluator([form.tau, form.model.v, form.model.p], [stack(timed)])
 

@@ -151,6 +151,13 @@ class SwitchFitting:
         return Mesh(scheme, Arcs(committed, firmness, sliding, slopes), record=record)
 
 
+class FirstMeshOnly(SwitchFitting):
+    """For answers that are only to start another method."""
+
+    def review(self, model: Model, reduced: Reduced, mesh: Mesh, answer: Answer, tolerance: float) -> Review:
+        return Review(math.nan, True, mesh)
+
+
 def subdivided(breaks: Array, pieces: np.ndarray) -> Array:
     counts = np.append(0, pieces.cumsum())
     return np.interp(np.arange(counts[-1] + 1), counts, breaks)

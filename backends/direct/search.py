@@ -40,18 +40,18 @@ class Search:
         self._persistent = persistent
 
     def best(self, guess: Solution | None) -> Solution:
-        return self._solution(self._run(guess, margin=-3)[0])
+        return self._solution(self._run(guess, margin=-3 * self._context.options.tolerance)[0])
 
-    def near_best(self, guess: Solution | None) -> list[Solution]:
-        """The distinct optima that the tolerance cannot tell from the best, best first; none is flown."""
+    def near_best(self, guess: Solution | None, margin: float) -> list[Solution]:
+        """The distinct optima within a relative `margin` of the best, best first; none is flown."""
         self._context = replace(self._context, flown=False)
-        best, *others = self._run(guess, margin=3)
-        ceiling = best.cost + 3 * self._context.options.tolerance * best.cost_size
+        best, *others = self._run(guess, margin)
+        ceiling = best.cost + margin * best.cost_size
         rivals = [one for one in others if one.status is Status.CONVERGED and one.cost <= ceiling]
         return [self._solution(one) for one in (best, *rivals)]
 
     def _run(self, guess: Solution | None, margin: float) -> list[Candidate]:
-        """Every candidate, best first. Those within `margin` tolerances of the best are finished."""
+        """Every candidate, best first. Those within a relative `margin` of the best are finished."""
         context, monitor = self._context, self._context.monitor
         field: list[Candidate] = []
         with np.errstate(all="ignore"):
@@ -80,8 +80,7 @@ class Search:
         context = self._context
         while not context.monitor.limit:
             finished = [one for one in field if one.status in (Status.CONVERGED, Status.NODE_LIMIT)]
-            allowance = margin * context.options.tolerance
-            ceiling = min((one.cost + allowance * one.cost_size for one in finished), default=math.inf)
+            ceiling = min((one.cost + margin * one.cost_size for one in finished), default=math.inf)
             # In a flat valley every start could be followed for ever, and to much the same end.
             doubt = 0.0 if any(one.flat for one in field) else 1.0
             running = [

@@ -21,11 +21,14 @@ class _Round(NamedTuple):
     tolerance: float
     slack: float
     """How far its objective may be from that of its extremal."""
+    margin: float
+    """How much dearer than the best another optimum may seem, and yet be the better."""
     refine: bool = True
 
 
-_ONE_MESH = _Round(1e-2, 5e-3, refine=False)
-_ROUNDS = (_Round(1e-2, 3e-3), _Round(1e-4, 1e-4), _Round(1e-6, 1e-5))
+# Solved more roughly, starts that lead to one optimum would end apart, and each be shot from.
+_ONE_MESH = _Round(1e-3, 5e-3, 3e-2, refine=False)
+_ROUNDS = (_Round(1e-2, 3e-3, 3e-2), _Round(1e-4, 1e-4, 3e-4), _Round(1e-6, 1e-5, 3e-6))
 _HOPELESS = (Status.INFEASIBLE, Status.UNBOUNDED)
 _NEARBY = 1.5  # the sum of the scaled steps from a guess; further off, an extremal may well be a saddle
 
@@ -109,7 +112,7 @@ class _Search:
         starts = [
             one
             for guess in dict.fromkeys(self._pending)
-            for one in local_optima(model, options, monitor, guess)
+            for one in local_optima(model, options, monitor, guess, direct.margin)
         ]
         starts.sort(key=lambda one: (not one.success, cost(one)))
         shots: list[Shot] = []

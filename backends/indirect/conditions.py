@@ -104,8 +104,9 @@ class Ends:
     def __init__(self, model: Model, unenforced: list[Constraint]) -> None:
         q0, v0 = ca.SX.sym("q0", model.q.numel()), ca.SX.sym("v0", model.v.numel())
         rows = model.boundary_rows() + [Constraint("integral", start, True) for start in entries(q0)]
+        end_controls = stack([model.u0, model.uf])
         for row in [Constraint("the objective", model.objective, True), *rows]:
-            if depends(row.residual, model.u0, model.uf):
+            if depends(row.residual, end_controls):
                 raise UnsupportedError(
                     f"The indirect backend cannot take {row.name!r}: it uses a control's value at an end, "
                     "which the minimum principle sets. Make that control a state, or use convex or nlp."

@@ -60,11 +60,11 @@ def typical_sign(expression: ca.SX) -> int:
 
 def without_absolute_value(row: ca.SX, controls: ca.SX) -> list[ca.SX]:
     """`|a| <= b` as `a <= b` and `-a <= b`; any other row as it is."""
-    kinks = [node for node in nodes(row) if node.is_op(ca.OP_FABS) and depends(node, controls)]
+    kinks = [node for node in nodes(row, [ca.OP_FABS]) if depends(node, controls)]
     if len(kinks) != 1:
         return [row]
     size, inner = ca.SX.sym("size"), kinks[0].dep(0)
-    outer = rewrite(row, lambda node: size if ca.is_equal(node, kinks[0]) else None)
+    outer = rewrite(row, [ca.OP_FABS], lambda node: size if ca.is_equal(node, kinks[0]) else None)
     if not is_affine(outer, size) or typical_sign(ca.jacobian(outer, size)) <= 0:
         return [row]
     return [ca.substitute(outer, size, side * inner) for side in (1, -1)]
@@ -75,14 +75,14 @@ def period(rates: ca.SX, control: ca.SX) -> float:
     slopes = []
 
     def rule(node: ca.SX) -> ca.SX | None:
-        if node.op() in (ca.OP_SIN, ca.OP_COS) and used(node, control):
+        if used(node, control):
             slope = ca.jacobian(node.dep(0), control)
             if slope.is_constant():
                 slopes.append(abs(float(slope)))
                 return ca.SX.sym("wave")
         return None
 
-    if depends(rewrite(rates, rule), control) or not slopes:
+    if depends(rewrite(rates, (ca.OP_SIN, ca.OP_COS), rule), control) or not slopes:
         return math.inf
     harmonic = all(math.isclose(slope / min(slopes), round(slope / min(slopes))) for slope in slopes)
     return 2 * math.pi / min(slopes) if harmonic else math.inf

@@ -7,9 +7,10 @@ from itertools import combinations
 
 import casadi as ca
 
-from ocp.symbolic import depends, entries, nodes, norm_argument, rewrite, select, stack, used
+from ocp.symbolic import NORMS, depends, entries, nodes, norm_argument, rewrite, select, stack, used
 
 _DEPTH = 12  # to which two expressions are compared
+_NORMS_AND_SQUARES = (*NORMS, ca.OP_ADD)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +24,10 @@ class Vector:
 
 def split_norms(u: ca.SX, rates: ca.SX, rows: ca.SX) -> tuple[list[Vector], ca.SX, ca.SX]:
     """The vectors whose best direction has a closed form, and the expressions with their magnitudes."""
-    in_rates = {members for node in nodes(rates) if (members := _members(norm_argument(node), u))}
-    in_rows = {members for node in nodes(rows) if len(members := _members(_terms(node), u)) > 1}
+    in_rates = {members for node in nodes(rates, NORMS) if (members := _members(norm_argument(node), u))}
+    in_rows = {
+        members for node in nodes(rows, _NORMS_AND_SQUARES) if len(members := _members(_terms(node), u)) > 1
+    }
     vectors: list[Vector] = []
     for members in sorted(in_rates | in_rows, key=lambda members: (-len(members), members)):
         if not any(set(members) & set(vector.indices) for vector in vectors):
@@ -44,7 +47,7 @@ def at_zero(expression: ca.SX, symbols: ca.SX) -> ca.SX:
 
 def _terms(node: ca.SX) -> ca.SX | None:
     """The vector that the node is the norm or the squared norm of."""
-    return norm_argument(ca.sqrt(node) if node.is_op(ca.OP_ADD) else node)
+    return norm_argument(ca.SX.unary(ca.OP_SQRT, node) if node.is_op(ca.OP_ADD) else node)
 
 
 def _members(argument: ca.SX | None, u: ca.SX) -> tuple[int, ...]:
@@ -61,7 +64,7 @@ def _members(argument: ca.SX | None, u: ca.SX) -> tuple[int, ...]:
 
 
 def _all_equal(expressions: list[ca.SX]) -> bool:
-    return all(ca.is_equal(ca.SX(expressions[0]), ca.SX(other), _DEPTH) for other in expressions[1:])
+    return all(ca.is_equal(expressions[0], other, _DEPTH) for other in expressions[1:])
 
 
 def _with_magnitudes(expression: ca.SX, vectors: list[Vector], u: ca.SX) -> ca.SX:
@@ -72,7 +75,7 @@ def _with_magnitudes(expression: ca.SX, vectors: list[Vector], u: ca.SX) -> ca.S
         if (terms := _terms(node)) is None:
             return None
         if (vector := by_members.get(_members(terms, u))) is not None:
-            norm = ca.fabs(ca.SX(ca.jacobian(terms, u).nonzeros()[0])) * vector.magnitude
+            norm = ca.fabs(ca.jacobian(terms, u).nonzeros()[0]) * vector.magnitude
             return norm**2 if node.is_op(ca.OP_ADD) else norm
         # The root of a square that was just rewritten.
         if not node.is_op(ca.OP_ADD) and len(_members(terms, magnitudes)) == 1:
@@ -80,7 +83,7 @@ def _with_magnitudes(expression: ca.SX, vectors: list[Vector], u: ca.SX) -> ca.S
             return ca.fabs(ca.sum1(ca.jacobian(terms, magnitude))) * magnitude
         return None
 
-    return rewrite(expression, rule)
+    return rewrite(expression, _NORMS_AND_SQUARES, rule)
 
 
 def _is_round(rates: ca.SX, controls: ca.SX) -> bool:

@@ -52,7 +52,7 @@ class Switches(list[Switch]):
         """The expression with a flag for each kink and each step in time; other steps are refused."""
 
         def rule(node: ca.SX) -> ca.SX | None:
-            if node.op() not in _KINKS + _STEPS + _STAIRS or not depends(node, model.t, model.x, controls):
+            if not depends(node, model.t, model.x, controls):
                 return None
             if depends(node, controls):
                 raise UnsupportedError(
@@ -75,7 +75,7 @@ class Switches(list[Switch]):
             }
             return values.get(node.op(), less)
 
-        return rewrite(expression, rule)
+        return rewrite(expression, _KINKS + _STEPS + _STAIRS, rule)
 
 
 _KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)

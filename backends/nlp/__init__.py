@@ -13,8 +13,4 @@ class NlpBackend:
     name = "nlp"
 
     def solve(self, model: Model, guess: Solution | None, options: Options) -> Solution:
-        return search(model, options, Monitor(options)).best(guess)
-
-
-def search(model: Model, options: Options, monitor: Monitor) -> Search:
-    return Search(model, options, monitor, Ipopt(), SwitchFitting(options))
+        return Search(model, options, Monitor(options), Ipopt(), SwitchFitting(options)).best(guess)

@@ -59,9 +59,11 @@ def _as_cone(form: Form, row: Row, unknowns: ca.SX, *, scalars_only: bool) -> Re
 
 
 def _as_norm(form: Form, row: Row, unknowns: ca.SX) -> Rewritten | None:
+    if has_affine_graph(row.value, unknowns):
+        return None
     held = select(unknowns, used(row.value, unknowns))
     gradient = ca.gradient(row.value, held)
-    if not depends(gradient, held) or not has_affine_graph(gradient, held) or not is_affine(gradient, held):
+    if not has_affine_graph(gradient, held) or not is_affine(gradient, held):
         return None
     # A floor or an equality is nonconvex; it is worth rewriting only where a ball of controls can relax it.
     controls_only = len(used(row.value, form.u)) == held.numel() > 1

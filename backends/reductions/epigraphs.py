@@ -10,7 +10,7 @@ import casadi as ca
 
 from backends.reductions.form import Form, Kind, Row
 from backends.reductions.structure import at_parameters
-from ocp.symbolic import depends, norm_argument, rewrite, stack
+from ocp.symbolic import NORMS, depends, nodes, norm_argument, rewrite, stack
 
 
 class _Corner(NamedTuple):
@@ -30,7 +30,9 @@ class _Corner(NamedTuple):
 
     def swap(self, above: ca.SX, expression: ca.SX) -> ca.SX:
         return rewrite(
-            expression, lambda other: self.sign * above if ca.is_equal(other, self.node, 4) else None
+            expression,
+            [self.node.op()],
+            lambda other: self.sign * above if ca.is_equal(other, self.node, 4) else None,
         )
 
     @property
@@ -78,20 +80,14 @@ def _at_the_ends(form: Form) -> Form | None:
 def _corners(cost: ca.SX, rows: tuple[Row, ...], unknowns: ca.SX) -> list[_Corner]:
     """In the cost and the inequalities; outer ones first."""
     corners: list[_Corner] = []
-
-    def visit(node: ca.SX) -> None:
-        if node.is_op(ca.OP_FMAX) or node.is_op(ca.OP_FMIN):
+    pressed = stack([cost, *(row.value for row in rows if row.kind is Kind.NONNEGATIVE)])
+    for node in reversed(nodes(pressed, (ca.OP_FMAX, ca.OP_FMIN, *NORMS))):
+        if node.op() not in NORMS:
             sign = 1 if node.is_op(ca.OP_FMAX) else -1
-            corner = _Corner(node, sign, [sign * node.dep(0), sign * node.dep(1)])
+            corners.append(_Corner(node, sign, [sign * node.dep(0), sign * node.dep(1)]))
         elif (argument := norm_argument(node)) is not None:
-            corner = _Corner(node, 1, [argument] if argument.numel() > 1 else [argument, -argument])
-        else:
-            return
-        if depends(node, unknowns):
-            corners.insert(0, corner)
-
-    rewrite(stack([cost, *(row.value for row in rows if row.kind is Kind.NONNEGATIVE)]), visit)
-    return corners
+            corners.append(_Corner(node, 1, [argument] if argument.numel() > 1 else [argument, -argument]))
+    return [corner for corner in corners if depends(corner.node, unknowns)]
 
 
 def _pressed_down(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -86,15 +87,15 @@ class Form:
     """Conditions on the parameters under which the reductions hold."""
     notes: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def moving(self) -> ca.SX:
         return stack([self.x, self.u])
 
-    @property
+    @cached_property
     def path_unknowns(self) -> ca.SX:
         return stack([self.x, self.u, self.model.v])
 
-    @property
+    @cached_property
     def end_unknowns(self) -> ca.SX:
         return stack([self.start, self.end, self.model.v])
 
@@ -162,8 +163,8 @@ class Form:
     def _end_symbols(self, moving: ca.SX, former: ca.SX) -> ca.SX:
         kept = dict(zip(hashes(self.moving), entries(former), strict=True))
         return stack(
-            kept[key] if key in kept else ca.SX.sym(f"{symbol} at an end")
-            for key, symbol in zip(hashes(moving), entries(moving), strict=True)
+            kept[key] if (key := symbol.element_hash()) in kept else ca.SX.sym(f"{symbol} at an end")
+            for symbol in entries(moving)
         )
 
 

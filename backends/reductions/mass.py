@@ -8,7 +8,7 @@ import casadi as ca
 
 from backends.reductions.form import Ball, Form, Kind, Row, hashes, map_parts
 from backends.reductions.structure import affine_parts, at_parameters, has_affine_graph, identical, limits
-from ocp.symbolic import depends, entries, select, stack, used
+from ocp.symbolic import depends, entries, select, stack, used, uses
 
 
 def log_masses(form: Form) -> Form:
@@ -80,8 +80,8 @@ def _per_unit_mass(form: Form, index: int, forces: ca.SX) -> Form:
 def _in_logarithm(rows: list[Row], unknowns: ca.SX, index: int, z: ca.SX) -> tuple[Row, ...]:
     """Bounds on the mass stay linear, as bounds on its logarithm."""
     m, result = unknowns[index], []
-    for row in rows:
-        alone = used(row.value, unknowns) == [index] and not depends(row.value, z)
+    for row, held in zip(rows, uses([row.value for row in rows], unknowns), strict=True):
+        alone = held == [index] and not depends(row.value, z)
         if alone and row.kind is not Kind.CONE and not limits([row], m).others:
             offset, slope = affine_parts(row.value, m)
             row = row.with_value(ca.sign(slope) * (z - ca.log(ca.fmax(-offset / slope, 1e-300))))

@@ -10,31 +10,26 @@ from backends.reductions.form import Ball, Form, Kind, Row
 from backends.reductions.structure import (
     affine_parts,
     has_affine_graph,
-    has_operation,
     identical,
     is_infinite,
     limits,
     norms_in,
 )
-from ocp.symbolic import depends, guard_norms, norm_argument, rewrite, select, stack, used
+from ocp.symbolic import NORMS, depends, guard_norms, norm_argument, rewrite, select, stack, used
 
 
 def positive_parts_as_norms(form: Form) -> Form:
     """max(u, 0) is (u + |u|) / 2, which splitting the control u makes smooth."""
 
     def rule(node: ca.SX) -> ca.SX | None:
-        sign = 1 if node.is_op(ca.OP_FMAX) else -1 if node.is_op(ca.OP_FMIN) else 0
-        for side in (0, 1) if sign else ():
+        sign = 1 if node.is_op(ca.OP_FMAX) else -1
+        for side in (0, 1):
             part = node.dep(side)
             if node.dep(1 - side).is_zero() and _multiple(part, form.u):
                 return (part + sign * ca.fabs(part)) / 2
         return None
 
-    return (
-        form.rewritten(lambda expression: rewrite(expression, rule))
-        if has_operation(form.along_path, ca.OP_FMAX, ca.OP_FMIN)
-        else form
-    )
+    return form.rewritten(lambda expression: rewrite(expression, (ca.OP_FMAX, ca.OP_FMIN), rule))
 
 
 def lift_control_norms(form: Form) -> Form:
@@ -65,7 +60,7 @@ def _with_norm_as(form: Form, controls: ca.SX, group: tuple[int, ...], magnitude
         found = None if argument is None else _multiple(argument, controls)
         return ca.fabs(found[1]) * magnitude if found and found[0] == group else None
 
-    return form.rewritten(lambda expression: rewrite(expression, rule))
+    return form.rewritten(lambda expression: rewrite(expression, NORMS, rule))
 
 
 def _lift(form: Form, controls: ca.SX, group: tuple[int, ...]) -> Form:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -11,7 +11,7 @@ import numpy as np
 
 from backends.reductions.form import Form, Kind, Row
 from ocp.evaluation import Evaluator
-from ocp.symbolic import depends, entries, is_affine, nodes, norm_argument, rewrite, used
+from ocp.symbolic import NORMS, depends, entries, is_affine, nodes, norm_argument, rewrite, used, uses
 
 
 class Limits(NamedTuple):
@@ -24,12 +24,11 @@ class Limits(NamedTuple):
     others: list[Row]
 
 
-def limits(rows: Iterable[Row], unknowns: ca.SX) -> Limits:
+def limits(rows: Sequence[Row], unknowns: ca.SX) -> Limits:
     """Bounds on `unknowns`, as expressions of any other symbols."""
     symbols = entries(unknowns)
     found = Limits([ca.SX(-math.inf)] * len(symbols), [ca.SX(math.inf)] * len(symbols), {}, [])
-    for row in rows:
-        held = used(row.value, unknowns)
+    for row, held in zip(rows, uses([row.value for row in rows], unknowns), strict=True):
         if row.kind is Kind.CONE or len(held) != 1 or not is_affine(row.value, symbols[held[0]]):
             found.others.append(row)
             continue
@@ -68,19 +67,15 @@ def has_affine_graph(expression: ca.SX, symbols: ca.SX) -> bool:
     return not depends(ca.jacobian(expression, symbols), symbols)
 
 
-def has_operation(expression: ca.SX, *operations: int) -> bool:
-    return any(node.op() in operations for node in nodes(expression))
-
-
 def norms_in(expression: ca.SX, unknowns: ca.SX) -> list[tuple[ca.SX, ca.SX]]:
     """Each norm of something that depends on the unknowns, with its argument; inner ones first."""
-    found = ((node, norm_argument(node)) for node in nodes(expression))
+    found = ((node, norm_argument(node)) for node in nodes(expression, NORMS))
     return [(node, argument) for node, argument in found if argument is not None and depends(node, unknowns)]
 
 
 def replaced(expression: ca.SX, node: ca.SX, by: ca.SX) -> ca.SX:
     key = node.element_hash()
-    return rewrite(expression, lambda other: by if other.element_hash() == key else None)
+    return rewrite(expression, [node.op()], lambda other: by if other.element_hash() == key else None)
 
 
 def at_parameters(form: Form, expression: ca.SX) -> float | None:
