@@ -26,6 +26,8 @@ class ConvexOptions(Options):
     """Or the name of a `casadi.conic` plugin."""
     filter: bool | None = None
     """Whether to linearise about a blend of the last three solutions; by default only for "paper"."""
+    polish: bool = True
+    """Whether the robust method may finish with Newton's method; else each iteration is a cone program."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -33,6 +35,7 @@ class ConvexOptions(Options):
             raise OptionError(unknown("method", self.method, _METHODS))
         self._require("solver", isinstance(self.solver, str), "a solver's name")
         self._require("filter", isinstance(self.filter, bool | None), "True or False")
+        self._require("polish", isinstance(self.polish, bool), "True or False")
 
 
 class ConvexBackend:
@@ -54,5 +57,6 @@ def optimiser(options: ConvexOptions) -> Successive:
         find_solver(options.solver),
         safeguarded=not paper,
         filtered=paper if options.filter is None else options.filter,
+        polishing=options.polish and not paper,
         iterations=_PAPER_ITERATIONS if paper else _ROBUST_ITERATIONS,
     )

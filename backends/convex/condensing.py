@@ -115,7 +115,7 @@ class _Elimination:
 
     def _small_problem(self, problem: ConicProblem, terms: Array) -> ConicProblem:
         h, a, width = self._h, self._a, self._width
-        sums = np.bincount(self._targets, terms, h.nnz + a.nnz + len(self._kept))
+        sums = np.bincount(self._targets, terms, h.nnz + a.nnz + len(self._kept)).astype(float)
         h.data, a.data, last = sums[: h.nnz], sums[h.nnz : h.nnz + a.nnz], sums[h.nnz + a.nnz : -1]
         lower, upper = (
             np.concatenate([of_x, of_x[self._bounded], of_rows])[self._kept[:-1]]
@@ -164,7 +164,7 @@ class _Batch:
 
     def eliminate(self, values: Array) -> _Blocks:
         curvature, coupling, defining, sources = self._parts(values[self._sources])
-        inverses = np.linalg.inv(defining)
+        inverses = np.asarray(np.linalg.inv(defining), dtype=float)
         slopes = -inverses @ sources
         if not np.abs(slopes[..., :-1]).max(initial=0) < _AMPLIFICATION:
             raise np.linalg.LinAlgError("The equalities are nearly singular.")
@@ -205,7 +205,7 @@ def _batches(entries: _Entries, eliminated: np.ndarray) -> list[_Batch]:
     sizes = np.bincount(labels)[labels] * eliminated
     batches = []
     for own in np.unique(sizes[eliminated]):
-        members = np.flatnonzero(sizes == own)
-        members = members[np.argsort(labels[members], kind="stable")].reshape(-1, own)
+        alike = np.flatnonzero(sizes == own)
+        members = alike[np.argsort(labels[alike], kind="stable")].reshape(-1, own)
         batches.append(_Batch(members, entries.where(sizes[entries.first] == own), size))
     return batches

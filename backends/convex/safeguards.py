@@ -121,6 +121,10 @@ class Weights:
     """Of virtual controls; None while there are none."""
     creeping: int = 0
     """The iterations, on all meshes so far, that gained little, and hardly less than the one before."""
+    unpolished: int = 0
+    """How many times in a row Newton's method has failed."""
+    waited: int = 0
+    """The iterations since it was last tried."""
 
     @property
     def leniency(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from backends.convex.acceleration import Accelerator
 from backends.convex.conic import ConicSolver, Verdict
 from backends.convex.curvature import Curvature
+from backends.convex.newton import polished
 from backends.convex.safeguards import Judge, Trial, Weights
 from backends.convex.subproblem import Step, Subproblem
 from backends.direct.optimiser import Outcome, Point, Task
@@ -39,6 +40,8 @@ class Successive:
     safeguarded: bool
     """Curvature, a trust region, virtual controls and a merit test; else every step is taken as it comes."""
     filtered: bool
+    polishing: bool
+    """Whether Newton's method may finish a mesh that is meant to be the last."""
     iterations: int
     """The most on one mesh."""
     chain = FOR_CONIC_SOLVERS
@@ -46,7 +49,7 @@ class Successive:
     def optimise(self, task: Task, monitor: Monitor) -> Outcome:
         run = _Run(self, task, monitor)
         for _ in range(self.iterations):
-            if (status := monitor.limit or run.iterate()) is not None:
+            if (status := monitor.limit or run.polish() or run.iterate()) is not None:
                 return run.outcome(status)
             outgrown = self.safeguarded and task.may_outgrow and np.abs(run.point.z).max() > _OUTGROWN
             if outgrown or (task.on_trial and run.count >= _TRIAL_ITERATIONS):
@@ -79,12 +82,29 @@ class _Run:
         self.tolerance = 1.0
         self.progress = task.accuracy if task.warm else 1.0
 
+    def polish(self) -> Status | None:
+        """Each failure doubles the wait for the next try, on this mesh and those to come."""
+        task, weights = self.task, self.weights
+        promising = task.warm and not task.rough and weights.price is None and not self.program.is_convex
+        if not (self.settings.polishing and promising) or weights.waited < 2**weights.unpolished - 1:
+            weights.waited += 1
+            return None
+        with self.monitor.timing("solver"):
+            point = polished(self.program, self.point, task.accuracy, self.monitor)
+        weights.waited, weights.unpolished = 0, weights.unpolished + 1 if point is None else 0
+        if point is None:
+            return self.monitor.limit
+        cost, rows = self.program.values(point.z)
+        self._record(cost, self.program.violations(rows), np.abs(point.z - self.point.z).max())
+        self.point = point
+        return Status.CONVERGED
+
     def iterate(self) -> Status | None:
         z = self.reference
         with self.monitor.timing("derivatives"):
             at = self.program.linearise(z)
             hessians = self._hessians(z)
-        if not (np.isfinite(at.rows).all() and np.isfinite(at.jacobian.data).all()):
+        if not at.is_finite:
             return self._retreat()
         with self.monitor.timing("solver"):
             step = self._step(z, at, hessians.sum(axis=0))

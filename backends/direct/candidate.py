@@ -116,6 +116,8 @@ class Candidate:
         )
         self.shake, self.convex = 0.0, program.is_convex
         outcome = context.optimiser.optimise(task, context.monitor)
+        if apart is None:
+            program.forget()
         with context.monitor.timing("refinement"):
             basin = Basin(outcome.point.z[program.layout.x], program.values(outcome.point.z)[0])
             if outcome.status is Status.CONVERGED and any(one.is_near(*basin) for one in rivals or ()):

@@ -38,6 +38,10 @@ class Keeper:
             kept[key] = build(self, *arguments)
         return kept[key]
 
+    def forget(self) -> None:
+        """What was built refers back to this, so only the garbage collector would free either, and late."""
+        vars(self).pop("_built", None)
+
 
 class Kernel(Keeper):
     """A cost, then any rates, then rows, at one place: functions of (unknowns, data, parameters)."""

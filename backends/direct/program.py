@@ -70,6 +70,10 @@ class Linearisation(NamedTuple):
     gradient: Array
     jacobian: sparse.csc_array
 
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.rows).all() and np.isfinite(self.jacobian.data).all())
+
 
 class Program(Keeper):
     """Minimise cost(z) subject to rows(z) in their cones and lower <= z <= upper."""
@@ -176,6 +180,17 @@ class Program(Keeper):
             scale = self.scale[block.unknowns[:1]]  # the same at every place
             results.append(values * scale[:, rows] * scale[:, columns] if block.count else values)
         return results
+
+    @cached_property
+    def curved(self) -> Pattern:
+        """Where each value of `curvatures` lies in the Hessian, on either side of its diagonal."""
+        places = [[one.unknowns[:, side].ravel() for side in one.kernel.curvature[0]] for one in self.blocks]
+        return Pattern(*map(np.concatenate, zip(*places, strict=True)))
+
+    def hessian(self, z: Array, multipliers: Array) -> sparse.coo_array:
+        """Of the Lagrangian, with each pair of unknowns once."""
+        values = np.concatenate([one.ravel() for one in self.curvatures(z, 1.0, multipliers)])
+        return sparse.coo_array((values, self.curved), (len(z), len(z)))
 
     def violations(self, rows: Array) -> Array:
         """How far each row is outside its cone; a cone's violation stands at its first row."""

@@ -159,8 +159,11 @@ def parted(switches: list[Switch], switching: Array, breaks: Array, worthwhile: 
     result = list(switches)
     for first in np.flatnonzero(np.diff([one.time for one in switches]) < _COINCIDENT):
         index = max(first, first + 1, key=lambda one: abs(pulls[one]))
-        gaps = np.abs(breaks - switches[index].time)
-        shift = 0.4 * np.sign(pulls[index]) * gaps[gaps > _COINCIDENT].min()
+        time, channel, _ = switches[index]
+        way, gaps = np.sign(pulls[index]), np.abs(breaks - time)
+        # It may not pass a switch of its own channel, which would turn an arc inside out.
+        ahead = [way * (one.time - time) for one in switches if one.channel == channel]
+        shift = 0.4 * way * min([gaps[gaps > _COINCIDENT].min(), *(gap for gap in ahead if gap > 0)])
         if shift * pulls[index] > worthwhile:
-            result[index] = switches[index]._replace(time=switches[index].time + shift)
+            result[index] = switches[index]._replace(time=time + shift)
     return sorted(result)

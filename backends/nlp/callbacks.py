@@ -154,15 +154,7 @@ def _sparsity(matrix: sparse.csc_array) -> ca.Sparsity:
 
 
 def _hessian_pattern(program: Program) -> tuple[sparse.csc_array, np.ndarray]:
-    first, second = (
-        np.concatenate(
-            [
-                *(one.unknowns[:, one.kernel.curvature[0][side]].ravel() for one in program.blocks),
-                np.arange(program.layout.size),
-            ]
-        )
-        for side in (0, 1)
-    )
+    first, second = (np.append(side, np.arange(program.layout.size)) for side in program.curved)
     return compressed(
         Pattern(np.minimum(first, second), np.maximum(first, second)), (program.layout.size,) * 2
     )
