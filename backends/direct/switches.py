@@ -15,6 +15,7 @@ from ocp.evaluation import Array
 _SATURATED = 0.02  # a level this near to 0 or 1 is at its limit
 _WIDEST_SMEAR = 3  # cells; a longer run of levels in between is a singular arc
 _REACH = 0.35  # of its interval: how far a break is moved to a switch, before one is added instead
+_TOUCHING = 0.9
 _COINCIDENT = 1e-5
 _TINY = 1e-9
 
@@ -90,15 +91,18 @@ def _of_channel(levels: Array, edges: Array) -> list[tuple[float, bool]]:
             continue
         span = slice(max(before, taken + 1), min(after + 1, count))
         taken = span.stop - 1
-        away = np.abs(levels[span] - sides[index]) * widths[span]
-        if sides[index] != sides[index + 1]:
-            found.append((edges[span.stop] - away.sum(), not sides[index]))
+        first, second = sides[index : index + 2]
+        if at_an_end:
+            # An arc that touches the end shows most in the last cell; any other is an arc of its own.
+            inner, outermost = (second, 0) if before < 0 else (first, -1)
+            if (away := np.abs(levels[span] - inner))[outermost] < _TOUCHING * away.max():
+                first = second = inner
+        away = np.abs(levels[span] - first) * widths[span]
+        if first != second:
+            found.append((edges[span.stop] - away.sum(), not first))
         else:
             centre = away @ (edges[span] + widths[span] / 2) / away.sum()
-            found += [
-                (centre - away.sum() / 2, not sides[index]),
-                (centre + away.sum() / 2, bool(sides[index])),
-            ]
+            found += [(centre - away.sum() / 2, not first), (centre + away.sum() / 2, bool(first))]
     return found
 
 
