@@ -10,12 +10,20 @@ import ocp
 
 
 def test_a_free_time_is_not_trapped_where_the_miss_is_locally_least(backend):
-    """Each half swing takes 2 off the amplitude, so three are needed."""
+    """An arc about -1 meets the switching curve's circle about 5; two half swings and a last arc follow.
+
+    The start is not an even number, at which the problem is abnormal and the time goes as the miss's root.
+    """
+    radius, centres = 6.5, 6
+    first = math.acos((radius**2 + centres**2 - 1) / (2 * radius * centres))
+    last = math.acos((centres**2 + 1 - radius**2) / (2 * centres))
     p = ocp.Problem("oscillator", final_time=ocp.Free())
-    x, u = p.state("x", 2, initial=[6, 0], final=0), p.control("u", lower=-1, upper=1)
+    x, u = p.state("x", 2, initial=[5.5, 0], final=0), p.control("u", lower=-1, upper=1)
     p.dynamics(x, [x[1], u - x[0]])
     p.minimize(p.final_time)
-    assert ocp.solve(p, backend).final_time == pytest.approx(3 * math.pi, rel=1e-5)
+    s = ocp.solve(p, backend)
+    assert s.final_time == pytest.approx(first + 2 * math.pi + last, rel=1e-6)
+    assert "times as long" in s.details["start"]
 
 
 def test_a_hanging_chain_is_a_catenary(backend):
