@@ -46,9 +46,8 @@ class ConvexBackend:
         robust = options.method == "robust"
         meshing = SwitchFitting(options) if robust else BettsHuffman(options)
         model = model if robust else replace(model, starts=model.starts[:1])
-        return Search(model, options, Monitor(options), optimiser(options), meshing, persistent=robust).best(
-            guess
-        )
+        search = Search(model, options, Monitor(options), optimiser(options), meshing, persistent=robust)
+        return search.best(guess)
 
 
 def optimiser(options: ConvexOptions) -> Successive:

@@ -2,7 +2,7 @@ import casadi as ca
 import pytest
 from numpy.testing import assert_allclose
 
-from ocp.symbolic import guard_norms, is_affine, norm_argument
+from ocp.symbolic import guard_norms, is_affine, nodes, norm_argument, uses
 
 U = ca.SX.sym("u", 3)
 NORMS = {
@@ -39,3 +39,15 @@ def test_other_roots_are_not_norms(other):
 @pytest.mark.parametrize("other", [U[0] * U[1], ca.fabs(U[0]), ca.sign(U[0]), ca.floor(U[0])], ids=str)
 def test_steps_and_products_are_not_affine(other):
     assert not is_affine(other + U[2], U)
+
+
+def test_each_column_has_its_own_symbols():
+    columns = [U[2] * U[0], ca.SX(0, 1), ca.vertcat(1, ca.sin(U[1])), ca.SX(2, 1), ca.sign(U[2])]
+    assert uses(columns, U) == [[0, 2], [], [1], [], [2]]
+
+
+def test_a_shared_node_is_found_once_and_before_its_user():
+    inner = ca.sqrt(U[0])
+    outer = ca.sqrt(inner + U[1])
+    found = nodes(ca.vertcat(outer * inner, ca.sin(inner)), [ca.OP_SQRT])
+    assert [one.element_hash() for one in found] == [inner.element_hash(), outer.element_hash()]

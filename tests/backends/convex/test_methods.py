@@ -84,6 +84,7 @@ def test_a_convex_problem_is_solved_by_the_first_subproblem():
         ({"solver": "clarabell"}, "did you mean 'clarabel'"),
         ({"solver": 3}, "solver must be a solver's name"),
         ({"filter": "yes"}, "filter must be True or False"),
+        ({"polish": 1}, "polish must be True or False"),
         ({"backend": "nlp", "method": "paper"}, "Unknown option 'method'"),
     ],
 )

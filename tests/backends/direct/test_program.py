@@ -81,3 +81,12 @@ def test_the_hessian_of_the_lagrangian(program):
         np.add.at(half, (block.unknowns[:, rows], block.unknowns[:, columns]), values)
     hessian = half + half.T - np.diag(np.diag(half))
     assert hessian[:-1, :-1] == pytest.approx(differences(gradient, z), abs=1e-6)
+    assert 0.7 * program.hessian(z, multipliers / 0.7).toarray() == pytest.approx(half, abs=1e-12)
+
+
+def test_the_interior_defects_define_the_interior_states(program):
+    rows, states = program.interior
+    assert len(rows) == (len(program.scheme.nodes) - len(BREAKS)) * program.kernels.states
+    square = program.linearise(somewhere(program)).jacobian.toarray()[np.ix_(rows, states)]
+    assert np.diag(square).all()
+    assert not len(rows) or np.linalg.cond(square) < 1e6

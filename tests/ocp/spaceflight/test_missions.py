@@ -61,7 +61,8 @@ def test_convex_and_nlp_agree_on_a_chaser():
     assert ocp.solve(problem, "nlp").objective == pytest.approx(ocp.solve(problem).objective, rel=1e-5)
 
 
-def test_a_strong_burn_tends_to_the_hohmann_cost():
+@pytest.mark.parametrize("duration", ["65 min", "70 min"])
+def test_a_strong_burn_tends_to_the_hohmann_cost(duration):
     low, high = 7000, 8400
     middle = (low + high) / 2
     hohmann = 1000 * (
@@ -71,7 +72,7 @@ def test_a_strong_burn_tends_to_the_hohmann_cost():
     excess = []
     for thrust in ("2 kN", "20 kN"):
         scenario = {
-            "duration": "70 min",
+            "duration": duration,
             "target": {"radius": f"{high} km"},
             "spacecraft": [craft(low, thrust)],
         }
