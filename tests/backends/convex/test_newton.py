@@ -55,8 +55,8 @@ def test_it_declines_a_minimum_far_away():
 def test_it_saves_cone_programs_and_leaves_the_optimum_as_it_is(monkeypatch):
     steps, solve = [], Subproblem.solve
     monkeypatch.setattr(Subproblem, "solve", lambda *given: steps.append(1) or solve(*given))
-    plain = ocp.solve(rendezvous(), polish=False)
+    plain = ocp.solve(rendezvous(13), polish=False)
     assert len(steps) >= plain.iterations
     steps.clear()
-    assert ocp.solve(rendezvous()).objective == pytest.approx(plain.objective, abs=1e-7)
+    assert ocp.solve(rendezvous(13)).objective == pytest.approx(plain.objective, abs=1e-7)
     assert len(steps) < plain.iterations
