@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from backends.convex.active_set import ActiveSet
+from backends.direct.multipliers import balancing
 from backends.direct.optimiser import Point
 from backends.direct.program import Linearisation, Program
 from backends.monitor import Monitor
@@ -70,9 +71,8 @@ def _with_estimates(program: Program, z: Array, at: Linearisation, y: Array) -> 
     touched = ActiveSet(program, z, at.rows, _TOUCHING * np.concatenate(pushes))
     unknown = (np.arange(len(touched.compliance)) >= program.defects) & (touched.compliance == 0)
     slopes = touched.slopes(at.jacobian)[unknown]
-    normal = slopes @ slopes.T + 1e-2 * _REGULARISATION * sparse.eye_array(slopes.shape[0])
     unbalanced = at.gradient - y[: len(at.rows)] @ at.jacobian
-    return y + splu(normal.tocsc()).solve(slopes @ unbalanced) @ touched.picks[unknown]
+    return y + balancing(slopes, unbalanced, 1e-2 * _REGULARISATION) @ touched.picks[unknown]
 
 
 class _Factors:

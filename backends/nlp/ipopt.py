@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import count
 from typing import Any
 
@@ -10,6 +11,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from backends.direct.multipliers import balancing
 from backends.direct.optimiser import Outcome, Point, Task
 from backends.direct.program import Program
 from backends.monitor import Monitor
@@ -132,8 +134,6 @@ def _options(task: Task) -> dict[str, Any]:
 
 def _with_all_multipliers(program: Program, start: Point) -> Point:
     """Costates give the defects' multipliers; those of the active limits follow from stationarity."""
-    from scipy.sparse.linalg import spsolve
-
     z, at = start.z, program.linearise(start.z)
     rows = np.arange(len(at.rows))
     active = np.flatnonzero((rows < program.equalities) | (at.rows < _ACTIVE))
@@ -141,9 +141,10 @@ def _with_all_multipliers(program: Program, start: Point) -> Point:
     free = sparse.csr_array(at.jacobian[:, np.flatnonzero(~low & ~high)])[active]
     residual = np.nan_to_num(at.gradient - at.jacobian.T @ start.multipliers)[~low & ~high]
     # The costates are trusted more than the zeros that stand for the rest.
-    damping = sparse.diags_array(np.where(active < program.defects, 1e-6, 1e-12))
+    damping = np.where(active < program.defects, 1e-6, 1e-12)
     multipliers = start.multipliers.copy()
-    multipliers[active] += np.nan_to_num(spsolve(sparse.csc_array(free @ free.T + damping), free @ residual))
+    with suppress(RuntimeError, np.linalg.LinAlgError):
+        multipliers[active] += np.nan_to_num(balancing(free, residual, damping))
     multipliers[program.equalities :] = multipliers[program.equalities :].clip(0)
     left = np.nan_to_num(at.gradient - at.jacobian.T @ multipliers)
     return Point(z, multipliers, np.where(low, left.clip(0), 0) + np.where(high, left.clip(None, 0), 0))
