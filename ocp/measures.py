@@ -41,11 +41,16 @@ class Measures:
 
     @cached_property
     def integrals(self) -> Array:
+        return self._areas.sum(axis=(0, 1))
+
+    @cached_property
+    def _areas(self) -> Array:
+        """By interval, quadrature point and integral."""
         if not self.model.q.numel():
-            return np.empty(0)
+            return np.empty((0, 0, 0))
         positions, weights = gauss_points(len(self.trajectory.states.nodes) + 3)
         (integrands,) = self.along(self.model.built(_integrands), *self.trajectory.across(positions))
-        return np.einsum("k,n,knq->q", np.diff(self.trajectory.breaks), weights, integrands)
+        return np.outer(np.diff(self.trajectory.breaks), weights)[..., None] * integrands
 
     @cached_property
     def ends(self) -> list[Array]:
@@ -79,11 +84,19 @@ class Measures:
         """By name, relative to how far the sizes of the unknowns could move each residual."""
         names, evaluator = self.model.built(_boundary_violations)
         x, u, v = self.sizes
-        (values,) = evaluator(*self.ends, np.concatenate([x, u, x, u, np.abs(self.integrals), v]))
+        integrals = np.abs(self._areas).sum(axis=(0, 1))  # an integral may be zero by cancellation
+        (values,) = evaluator(*self.ends, np.concatenate([x, u, x, u, integrals, v]))
         violations: dict[str, float] = {}
         for name, value in zip(names, np.nan_to_num(values, nan=np.inf), strict=True):
             violations[name] = max(violations.get(name, 0.0), float(value))
         return violations
+
+    def path_residuals(self, positions: Array) -> Array:
+        """By interval, position and path row: relative, and negative where the row holds with room."""
+        _, evaluator = self.model.built(_path_violations)
+        points = self.trajectory.across(positions.clip(_INSIDE, 1 - _INSIDE))
+        residuals, reaches, _ = self.along(evaluator, *points, np.concatenate(self.sizes))
+        return residuals / (reaches + np.abs(residuals))
 
     def path_violations(self) -> tuple[list[str], Array, Array]:
         """The path rows' names, and for each interval and row the worst relative violation and its time."""

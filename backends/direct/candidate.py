@@ -18,6 +18,7 @@ from backends.direct.starts import perturbed
 from backends.monitor import Monitor
 from ocp import Model, Options, Status, Trajectory
 from ocp.evaluation import Array
+from ocp.measures import Measures
 from ocp.verification import tolerance_for, verify
 
 MOST_MESHES = 30
@@ -99,7 +100,7 @@ class Candidate:
                 program.lower[held] = program.upper[held] = start.z[held]
         tight = max(context.options.tolerance * self._tightening / 10, _FINEST)
         accuracy = max(tight, _ROUGH / (10 if self.warm else 1)) if mesh.rough else tight
-        if self.shake and not program.is_convex:
+        if self.shake and not (program.is_convex and program.has_linear_end_cost):
             start = start._replace(z=perturbed(program, start.z, self.shake))
         task = Task(
             program,
@@ -232,7 +233,11 @@ class Candidate:
         allowed = 3 * self.context.options.tolerance
         if not self.mesh.record.settled or self.doubt > allowed * self.cost_size:
             return False
-        return self._flight_error() <= 2 * allowed
+        model, flown = self.context.model, self._flight_error()
+        assert self.trajectory is not None
+        # A control that swings between the points can fly true, and yet cost more than the mesh saw.
+        unseen = abs(model.sense * Measures(model, self.trajectory).objective - self.cost) / self.cost_size
+        return max(flown, unseen) <= 2 * allowed
 
     def _flight_error(self) -> float:
         self.trajectory = self.trajectory or self.iterate.trajectory(self.context.model)

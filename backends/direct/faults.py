@@ -124,4 +124,6 @@ def blame(model: Model, program: Program, point: Point, trajectory: Trajectory) 
                 f"{name!r} (" + (f"at t = {first})" if first == last else f"from t = {first} to {last})")
             )
     lead, advice = Status.INFEASIBLE.advice.split(". ", 1)
+    if np.isinf(model.constants.variable_range[1, program.kernels.durations]).any():
+        advice += " If a free duration should be far longer than its guess, say so with Free(guess=...)."
     return f"{lead}. Most at fault: {', '.join(parts) or 'the dynamics'}. {advice}"

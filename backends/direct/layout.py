@@ -4,27 +4,30 @@ from __future__ import annotations
 
 import numpy as np
 
+from backends.direct.guards import guards_of
 from backends.direct.kernels import Kernels
 from backends.direct.meshing import Mesh
 from ocp.evaluation import Array, Indices
 
 
 class Layout:
-    """Indices into z of the states, controls, variables, end controls, extras and shifts of breaks."""
+    """Indices into z of the states, controls, guards, variables, end controls, extras and shifts."""
 
     def __init__(self, kernels: Kernels, mesh: Mesh) -> None:
         self._scheme = scheme = mesh.scheme
         sliding = np.zeros(0, dtype=np.intp) if mesh.arcs is None else mesh.arcs.sliding
+        self.guarding = guards_of(mesh)
         shapes = [(len(scheme.nodes), kernels.states), (len(scheme.points), kernels.controls)]
+        shapes.append((len(self.guarding.times), kernels.states))
         sizes = [rows * columns for rows, columns in shapes]
         sizes += [kernels.variables, len(kernels.end_controls), kernels.extras, len(sliding)]
         self.anchor = sum(sizes)
         """An unknown held at zero: the shift of every break that may not move."""
         self.size = self.anchor + 1
-        x, u, self.v, self.end_controls, self.extras, self.shifts = np.split(
+        x, u, guards, self.v, self.end_controls, self.extras, self.shifts = np.split(
             np.arange(self.anchor), np.cumsum(sizes)[:-1]
         )
-        self.x, self.u = x.reshape(shapes[0]), u.reshape(shapes[1])
+        self.x, self.u, self.guards = x.reshape(shapes[0]), u.reshape(shapes[1]), guards.reshape(shapes[2])
         self.of_breaks = np.full(len(scheme.breaks), self.anchor)
         self.of_breaks[sliding] = self.shifts
         self._ends = kernels.end_controls
@@ -34,7 +37,12 @@ class Layout:
         z = np.zeros(self.size)
         z[self.x], z[self.u], z[self.v], z[self.shifts], z[self.extras] = x, u, v, shift, extras
         z[self.end_controls] = [z[self.u[-end, index]] for end, index in self._ends]
+        z[self.guards] = z[self.x[self.guarding.nodes[:, -1]]]
         return z
+
+    def guarded(self, z: Array) -> Array:
+        """The values that the states in z imply for the guards."""
+        return np.einsum("gn,gns->gs", self.guarding.weights, z[self.x[self.guarding.nodes]])
 
     def with_variables(self, *parts: Indices) -> Indices:
         return np.hstack([*parts, np.broadcast_to(self.v, (len(parts[0]), len(self.v)))])

@@ -44,6 +44,8 @@ class Record:
     """The cost before it last was."""
     settled: bool = False
     """Whether new arcs have stopped paying, though on a flat optimum the costates go on promising."""
+    ringing: bool = False
+    """Whether a state has rung on its limit, so that the meshes need guards."""
 
     def seeing(self, answer: Answer, tolerance: float) -> Record:
         small = 3 * tolerance * answer.cost_size

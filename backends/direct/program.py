@@ -90,11 +90,16 @@ class Program(Keeper):
         self.cost_scale = 1.0
 
         points, times, shifting = scheme.points, scheme.nodes, layout.of_breaks != layout.anchor
-        self._between = np.setdiff1d(np.arange(len(times)), points) if kernels.between.rows else points[:0]
+        # The rows on the states alone hold at the breaks and the guards too, listed in order of time.
+        others = np.setdiff1d(np.arange(len(times)), points)
+        moments = np.append(times[others], layout.guarding.times)
+        order = np.argsort(moments) if kernels.between.rows else points[:0]
+        self._between, between = moments[order], np.vstack([layout.x[others], layout.guards])[order]
+        self._linked = np.append(layout.end_controls, layout.guards)
         self._stretching = np.flatnonzero(shifting[:-1] | shifting[1:])
         places = [
             (kernels.point, layout.at_points, point_data(kernels, mesh)),
-            (kernels.between, layout.with_variables(layout.x[self._between]), times[self._between, None]),
+            (kernels.between, layout.with_variables(between), self._between[:, None]),
             (kernels.ends, layout.at_ends, np.zeros((1, 0))),
         ]
         self.blocks: list[Block] = []
@@ -108,9 +113,7 @@ class Program(Keeper):
         self.rows = self._list_rows()
         self.row_scale = np.ones(len(self.rows.kind))
         self.row_scale[: self.defects] = np.tile(sizes[: kernels.states], len(times) - 1)
-        self.row_scale[self.defects : self.defects + len(layout.end_controls)] = self.scale[
-            layout.end_controls
-        ]
+        self.row_scale[self.defects : self.defects + len(self._linked)] = self.scale[self._linked]
         self.lower, self.upper = self._bounds()
         self.equalities, self.first_cone = np.searchsorted(self.rows.kind, [Kind.NONNEGATIVE, Kind.CONE])
         self.cone_heads = np.flatnonzero(self.rows.head)
@@ -119,6 +122,10 @@ class Program(Keeper):
     def is_convex(self) -> bool:
         """Whether the rows are, so that no linearisation of them can mislead."""
         return not len(self.layout.shifts) and not any(one.kernel.nonlinear[1:].any() for one in self.blocks)
+
+    @property
+    def has_linear_end_cost(self) -> bool:
+        return not self.kernels.ends.nonlinear[0]
 
     @property
     def jacobian_pattern(self) -> sparse.csc_array:
@@ -212,17 +219,16 @@ class Program(Keeper):
 
     def _list_rows(self) -> Rows:
         kernels, scheme = self.kernels, self.scheme
-        plain = self.defects + len(kernels.end_controls)
-        times = np.append(
-            np.repeat(scheme.defect_times, kernels.states), [np.nan] * len(kernels.end_controls)
-        )
+        plain = self.defects + len(self._linked)
+        times = np.append(np.repeat(scheme.defect_times, kernels.states), [np.nan] * len(self._linked))
         none, ones = np.zeros(plain, dtype=np.intp), np.ones(plain)
         parts = [Rows(none, none + _LINK, none, times, ones, ones > 0, ones < 0)]
         none, ones = 0 * self._stretching, np.ones(len(self._stretching))
         kind, output = none + Kind.NONNEGATIVE, none + _ORDER
         parts.append(Rows(kind, output, none, ones * np.nan, ones, ones < 0, ones < 0))
-        when = scheme.nodes[scheme.points], scheme.nodes[self._between], np.full(1, np.nan)
-        measures = scheme.weights, np.gradient(scheme.nodes)[self._between], np.ones(1)
+        when = scheme.nodes[scheme.points], self._between, np.full(1, np.nan)
+        cells = np.interp(self._between, scheme.nodes, np.gradient(scheme.nodes))
+        measures = scheme.weights, cells, np.ones(1)
         first_label = 1
         for block, time, measure in zip(self.blocks, when, measures, strict=True):
             kernel, owner = block.kernel, block.kernel.row_of
@@ -243,14 +249,17 @@ class Program(Keeper):
 
     def _bounds(self) -> tuple[Array, Array]:
         kernels, layout, nodes = self.kernels, self.layout, self.scheme.nodes
-        sides = []
+        times, sides = np.append(nodes, layout.guarding.times), []
         for values, free in zip(
-            kernels.bounds.over(len(nodes), nodes, self.parameters), (-np.inf, np.inf), strict=True
+            kernels.bounds.over(len(times), times, self.parameters), (-np.inf, np.inf), strict=True
         ):
             x, u, v = np.split(values, [kernels.states, kernels.states + kernels.controls], axis=1)
+            x, guards = np.split(x, [len(nodes)])
             # A bound on a state that is fixed would leave an interior-point method no interior.
             x[[0, -1]] = np.where(kernels.fixed, free, x[[0, -1]])
-            sides.append(layout.spread(x, u[self.scheme.points], v[0], free, free) / self.scale)
+            side = layout.spread(x, u[self.scheme.points], v[0], free, free)
+            side[layout.guards] = guards
+            sides.append(side / self.scale)
         durations = layout.v[kernels.durations]
         durations = durations[(sides[0][durations] == 0) & (sides[1][durations] > 0)]
         sides[0][durations] = _SHORTEST_DURATION
@@ -271,6 +280,13 @@ class Program(Keeper):
             weights = scheme.end_controls[end]
             columns = np.append(layout.u[weights != 0, index], layout.end_controls[link])
             linear.append((np.array(1 + self.defects + link), columns, np.append(weights[weights != 0], -1)))
+        first = 1 + self.defects + len(layout.end_controls)
+        links = first + np.arange(layout.guards.size).reshape(layout.guards.shape)
+        _, sources, weights = layout.guarding
+        linear += [
+            (links[:, None], layout.x[sources], weights[..., None]),
+            (links, layout.guards, -np.ones(1)),
+        ]
         orders, widths = (
             1 + np.flatnonzero(self.rows.output == _ORDER),
             np.diff(scheme.breaks)[self._stretching],

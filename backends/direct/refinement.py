@@ -99,10 +99,14 @@ class SwitchFitting:
             error <= tolerance or not (refine or (explained & (errors > tolerance)).any())
         )
 
+        # Ringing is cured by guards, and not by splitting.
+        echoes = (survey.of_ringing() > tolerance) & (not record.ringing)
+        record = replace(record, ringing=record.ringing or bool(echoes.any()))
+
         # While some errors are gross, the small ones are mostly their echo.
         target = max(tolerance, 1e-4 * error)
         wanted = np.maximum((smooth / target) ** (1 / scheme.order), (cornered / target) ** (1 / 3))
-        split = (errors > target) & ~explained & refine
+        split = (errors > target) & ~explained & ~echoes & refine
         pieces = np.where(split, np.ceil(wanted).clip(2 + (record.splits > 1), 4), 1).astype(np.intp)
         breaks = subdivided(scheme.breaks, pieces)
         for index in np.flatnonzero(collapsed):
@@ -129,7 +133,8 @@ class SwitchFitting:
     ) -> Mesh:
         """With breaks at the events and the switches."""
         events, times = event_times(model, reduced, iterate), np.array([one.time for one in switches])
-        breaks = fit_breaks(fit_breaks(breaks, events, np.zeros(0)), times, events, self._options.refine)
+        breaks = fit_breaks(breaks, events, np.zeros(0))
+        breaks = fit_breaks(breaks, times, events, self._options.refine, levels.resolution)
         scheme = Gauss(breaks, self._degree)
         if not switches:
             return Mesh(scheme, record=record)

@@ -13,6 +13,7 @@ from ocp.evaluation import Array, finite
 
 _NOISE = 1e-5  # of the size that an unknown would need to matter
 _PROBE = 0.1
+_IDLE = 1e-3  # of its size: what a control at rest counts with
 _FLOOR = 0.1  # of its size on the first mesh
 
 
@@ -124,7 +125,8 @@ def _filled(kernels: Kernels, seen: Array, jacobian: Array, drift: Array, reach:
 
 def scale_outputs(program: Program, z: Array, warm: bool) -> None:
     """Give the program its row and cost scales: what unit changes of the scaled unknowns do to them."""
-    scales, reaches, values = np.ones(program.outputs), [], []
+    scales, reaches, in_use, values = np.ones(program.outputs), [], [], []
+    use = _use(program, z)
     for block, (outputs, slopes) in zip(program.blocks, program.kernel_slopes(z), strict=True):
         kernel, (rows, columns) = block.kernel, block.kernel.jacobian
         outputs, slopes = finite(outputs), finite(slopes)
@@ -137,17 +139,23 @@ def scale_outputs(program: Program, z: Array, warm: bool) -> None:
                 own[kernel.row_of == index] = own[kernel.row_of == index].max()
         scales[block.outputs] = np.where(size > 0, size, 1)
         reaches.append(slopes[:, rows == 0].sum(axis=1))
+        in_use.append((slopes * use[block.unknowns[:, columns]])[:, rows == 0].sum(axis=1))
         values.append(outputs[:, :1].ravel())
     listed = program.rows.output >= 0
     program.row_scale[listed] = scales[program.rows.output[listed]]
 
     weights = program.scheme.weights
-    first, cost = (float(weights @ parts[0] + parts[2].sum()) for parts in (reaches, values))
+    first, used, cost = (float(weights @ parts[0] + parts[2].sum()) for parts in (reaches, in_use, values))
     second = _cost_curvature(program, z, values)
-    scale = (
-        float(np.clip(abs(cost), 1e-2 * first + 1e-6 * second, first + second)) if warm else first + second
-    )
+    scale = float(np.clip(abs(cost), 1e-2 * used + 1e-6 * second, first + second)) if warm else first + second
     program.cost_scale = scale or abs(cost) or 1.0
+
+
+def _use(program: Program, z: Array) -> Array:
+    """The share of its size that each unknown counts with. A brief burn says little of the whole cost."""
+    shares, controls = np.ones(len(z)), program.layout.u
+    shares[controls] = np.clip(np.abs(z[controls]), _IDLE, 1)
+    return shares
 
 
 def _cost_curvature(program: Program, z: Array, costs: list[Array]) -> float:

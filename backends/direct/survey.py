@@ -18,9 +18,8 @@ from ocp.trajectory import gauss_points, lagrange_basis, times_across
 
 _EXTRA_SAMPLES = 4
 _JUMPS = 10  # a control's error inside an interval is a few times its jump at the break
-_INSIDE = (
-    20  # errors that are gone by the interval's end, and brief ones of a control, may be this much larger
-)
+_INSIDE = 20  # how much larger an error may be if it is a control's, or gone by the interval's end
+_ON_LIMIT = 1e-4  # relative room
 
 
 class Survey:
@@ -59,8 +58,13 @@ class Survey:
     def of_switching(self) -> Array:
         """What bang-bang controls lose against the minimum principle, beyond what the points see."""
 
+        # A control that holds a state on its limit has no choice, and there the costates jump at each point.
+        riding = self._room[:, 1:-1].max(axis=1).min(axis=1, initial=np.inf) < _ON_LIMIT
+        free = ~(riding[:, None] & (np.abs(self.levels.mean(axis=1) - 0.5) < 0.5 - _ON_LIMIT))
+
         def loss(levels: Array, switching: Array, weights: Array) -> Array:
-            return (switching * levels.clip(0, 1) - np.minimum(switching, 0)).sum(axis=2) @ weights
+            lost = switching * levels.clip(0, 1) - np.minimum(switching, 0)
+            return (lost * free[:, None]).sum(axis=2) @ weights
 
         dense = loss(self._levels, self._switching, self._weights)
         seen = loss(self.levels, self.switching, self._own_weights)
@@ -89,12 +93,37 @@ class Survey:
         return _JUMPS * np.maximum(loss[:-1], loss[1:]) * self._widths / self._cost_size
 
     def of_constraints(self) -> Array:
-        model = self._model
-        on_controls = model.built(_on_controls)
-        if not len(on_controls):
+        allowed = np.where(self._model.built(_on_controls), _INSIDE, 1)
+        return (self._violations / allowed).max(axis=1, initial=0)
+
+    def of_ringing(self) -> Array:
+        """The violation where a state swings about its limit, as it does in the intervals on either side."""
+        violations = self._violations[:, ~self._model.built(_on_controls)]
+        if not violations.any():
             return np.zeros_like(self._widths)
-        _, violations, _ = Measures(model, self._iterate.trajectory(model)).path_violations()
-        return (violations / np.where(on_controls, _INSIDE, 1)).max(axis=1)
+        first, last, inside = self._room[:, 0], self._room[:, -1], self._room[:, 1:-1]
+        rings = (np.abs(inside).max(axis=1) < violations) & (np.abs(last - first) < first / 3)
+        beside = np.pad(rings, ((1, 1), (0, 0)))
+        return np.where(beside[:-2] & rings & beside[2:], violations, 0).max(axis=1)
+
+    @cached_property
+    def _room(self) -> Array:
+        """How far inside each limit on the states: by interval, at its two ends and its points between."""
+        on_states = ~self._model.built(_on_controls)
+        if not on_states.any():
+            return np.zeros((len(self._widths), len(self._own) + 2, 0))
+        return -self._measures.path_residuals(np.r_[0, self._own, 1])[..., on_states]
+
+    @cached_property
+    def _measures(self) -> Measures:
+        return Measures(self._model, self._iterate.trajectory(self._model))
+
+    @cached_property
+    def _violations(self) -> Array:
+        """By interval and path row."""
+        if not len(self._model.built(_on_controls)):
+            return np.zeros((len(self._widths), 0))
+        return self._measures.path_violations()[1]
 
     @cached_property
     def rate_ranges(self) -> Array:

@@ -17,7 +17,7 @@ _WIDEST_SMEAR = 3  # cells; a longer run of levels in between is a singular arc
 _REACH = 0.35  # of its interval: how far a break is moved to a switch, before one is added instead
 _TOUCHING = 0.9
 _COINCIDENT = 1e-5
-_TINY = 1e-9
+_TINY = 1e-11
 
 
 class Switch(NamedTuple):
@@ -32,6 +32,12 @@ class Levels(NamedTuple):
     values: Array
     weights: Array
 
+    @property
+    def resolution(self) -> float:
+        """The gap below which two times count as one. Burns may be a millionth of the horizon."""
+        burning = float((self.weights @ self.values.clip(0, 1)).sum())
+        return float(np.clip(1e-2 * burning, 10 * _TINY, _COINCIDENT))
+
     def switches(self) -> list[Switch]:
         """Those that deliver the same impulse."""
         levels, weights = self
@@ -41,7 +47,8 @@ class Levels(NamedTuple):
             for channel, one in enumerate(levels.T)
             for time, rising in _of_channel(one.clip(0, 1), edges)
         ]
-        return sorted(one for one in found if _COINCIDENT < one.time < 1 - _COINCIDENT)
+        margin = self.resolution
+        return sorted(one for one in found if margin < one.time < 1 - margin)
 
     def by_interval(self, switches: list[Switch], breaks: Array) -> Array:
         """By interval and channel: the level that the switches imply, or NaN where it lies in between."""
@@ -106,7 +113,9 @@ def _of_channel(levels: Array, edges: Array) -> list[tuple[float, bool]]:
     return found
 
 
-def fit_breaks(breaks: Array, times: Array, held: Array, may_add: bool = True) -> Array:
+def fit_breaks(
+    breaks: Array, times: Array, held: Array, may_add: bool = True, resolution: float = _COINCIDENT
+) -> Array:
     """Breaks with one at each of `times`; those in `held` stay."""
     free = ~np.isin(breaks, [0, 1, *held])
     fitted, added = breaks.copy(), []
@@ -114,7 +123,7 @@ def fit_breaks(breaks: Array, times: Array, held: Array, may_add: bool = True) -
     placed = list(breaks[~free])
     for index in np.argsort(distances.min(axis=1)):
         time, nearest = times[index], distances[index].argmin()
-        if np.abs(np.subtract(placed, time)).min() < _COINCIDENT:
+        if np.abs(np.subtract(placed, time)).min() < resolution:
             continue
         width = np.diff(breaks)[np.searchsorted(breaks, time).clip(1, len(breaks) - 1) - 1]
         if free[nearest] and (distances[index, nearest] < _REACH * width or not may_add):

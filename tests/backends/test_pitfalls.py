@@ -175,3 +175,22 @@ def test_an_impossible_rendezvous_names_the_thrust_limits(backend):
     assert s.status == "infeasible"
     assert re.search(r"'thrust limit \d' \(from t = ", s.message)
     assert "'same angle'" in s.message
+
+
+@pytest.mark.parametrize("backend", ["convex", "nlp", "indirect"])
+def test_an_integral_that_must_vanish_is_verified(backend):
+    p = ocp.Problem("balance", final_time=1)
+    x, u = p.state("x", initial=0), p.control("u")
+    p.dynamics(x, u)
+    p.subject_to(p.integral(u) == 0)
+    p.minimize(p.integral(u**2 - x))
+    assert ocp.solve(p, backend).objective == pytest.approx(-1 / 48, rel=1e-6)
+
+
+def test_an_unguessed_free_time_is_suspected_when_nothing_is_feasible():
+    s = ocp.solve(least_time(distance=1.5e11, limit=1e-4), check=False)
+    assert s.status == "infeasible"
+    assert "Free(guess=...)" in s.message
+    p = cart(ocp.Free(guess=1e7), distance=1.5e11, limit=1e-4).p
+    p.minimize(p.final_time)
+    assert ocp.solve(p).objective == pytest.approx(2 * math.sqrt(1.5e15), rel=1e-6)
