@@ -183,7 +183,10 @@ class _Run:
             self.point = Point(self.reference, step.multipliers, step.bound_multipliers)
             return Status.INFEASIBLE
         if step.verdict is Verdict.UNBOUNDED and self.settings.safeguarded:
-            return Status.UNBOUNDED
+            if self.weights.price is None:
+                return Status.UNBOUNDED
+            # It is the virtual controls that are too cheap, which says nothing of the problem.
+            return None if self.weights.raise_price() else Status.STALLED
         return None if self.settings.safeguarded and self.weights.distrust() else Status.STALLED
 
     def _retreat(self) -> Status | None:

@@ -31,6 +31,7 @@ _ONE_MESH = _Round(1e-3, 5e-3, 3e-2, refine=False)
 _ROUNDS = (_Round(1e-2, 3e-3, 3e-2), _Round(1e-4, 1e-4, 3e-4), _Round(1e-6, 1e-5, 3e-6))
 _HOPELESS = (Status.INFEASIBLE, Status.UNBOUNDED)
 _NEARBY = 1.5  # the sum of the scaled steps from a guess; further off, an extremal may well be a saddle
+_SIMILAR = 0.1  # the relative change of a parameter
 
 
 class IndirectBackend:
@@ -68,14 +69,17 @@ class _Search:
             return None
         shot = self._kept(shoot(model, guess, monitor, "the guess"))
         same = guess.model.fingerprint == model.fingerprint and (guess.model.values == model.values).all()
-        nearby = sum(one.step for one in monitor.history) <= _NEARBY
+        nearby = sum(one.step for one in monitor.history) <= _NEARBY and _has_similar_parameters(
+            model, guess.model
+        )
         if shot.is_extremal and nearby and not (same and excess(shot.end, guess) > _ONE_MESH.slack):
             return shot.end
         return self._at_limit(shot.end)
 
     def from_one_mesh(self) -> Solution | None:
         """Shooting is cheaper than refining, but a first mesh may misrank the starts or be infeasible."""
-        last, shots = self._round(_ONE_MESH)
+        # A guess that has led to an extremal may lie by a saddle, where a rough solve would stay.
+        last, shots = self._round(_ONE_MESH._replace(tolerance=1e-6) if self._best else _ONE_MESH)
         # What one start gains by shooting, another that the mesh ruled out might gain too.
         slack, best = _ONE_MESH.slack, self._best
         gain = slack if len(self._model.starts) > 1 else np.inf
@@ -130,6 +134,16 @@ class _Search:
     def _at_limit(self, last: Solution) -> Solution | None:
         limit = self._monitor.limit
         return None if limit is None else replace(self._best or last, status=limit, message="")
+
+
+def _has_similar_parameters(model: Model, other: Model) -> bool:
+    """A large change can turn a minimum into a saddle and hardly move it, as when a column buckles."""
+    ours, theirs = model.parameters, other.parameters
+    shared = [name for name, size in ours.sizes.items() if theirs.sizes.get(name) == size]
+    pairs = [(model.values[ours[name]], other.values[theirs[name]]) for name in shared]
+    return all(
+        (new == old).all() or np.abs(new - old).max() <= _SIMILAR * np.abs(old).max() for new, old in pairs
+    )
 
 
 def _failure(shot: Shot) -> Solution:

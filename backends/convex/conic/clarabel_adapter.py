@@ -59,7 +59,8 @@ class Clarabel:
                 self._solver.update(settings=settings, **{key: one.tolist() for key, one in data.items()})
             result = self._solver.solve()
             verdict = _VERDICTS.get(str(result.status), Verdict.FAILED)
-            if verdict is not Verdict.FAILED or self._care == len(_REGULARISATIONS) - 1:
+            # A careless solve of a degenerate program can end on a false ray.
+            if verdict not in (Verdict.FAILED, Verdict.UNBOUNDED) or self._care == len(_REGULARISATIONS) - 1:
                 break
             self._care, self._solver = self._care + 1, None
         if verdict is Verdict.FAILED:
