@@ -29,6 +29,7 @@ _OUTGROWN = 30
 _TRIAL_ITERATIONS = 20
 _CREEP = 1e-4  # a gain in scaled cost
 _FINISHING_TRUST = 0.1
+_POINTWISE = 100  # times the accuracy: the violation allowed at any one point, however narrow its cell
 _RUNAWAY = 1e12
 
 
@@ -216,6 +217,7 @@ class _Run:
             trial.step.withheld,
         )
         self.progress = max(gain / weights.leniency, trial.infeasibility / (300 if task.rough else 30))
+        self.progress = max(self.progress, self.program.worst_on_path(trial.violations) / _POINTWISE)
         if self._held(self.count):
             return None
         if max(self.progress, 2 * self.tolerance) <= task.accuracy and (task.warm or self.count > 1):

@@ -10,6 +10,7 @@ import numpy as np
 
 from backends.direct.faults import blame
 from backends.direct.iterate import Iterate, Transfer
+from backends.direct.limiter import without_overshoots
 from backends.direct.meshing import Answer, Mesh, Meshing
 from backends.direct.optimiser import Basin, Optimiser, Outcome, Task
 from backends.direct.program import Program
@@ -146,6 +147,10 @@ class Candidate:
         self.cost, self.warm, self._memory, self.flat = cost, True, outcome.memory, outcome.flat
         self.sizes = program.sizes if self.sizes is None else self.sizes
         self.iterate, self.trajectory = transfer.iterate(program, outcome.point), None
+        if not program.scheme.continuous_controls:
+            self.iterate = without_overshoots(
+                self.context.model, self.iterate, self.context.options.tolerance
+            )
         self.slack = transfer.slack(program, z)
 
     def _may_refine_unsettled(self) -> bool:
@@ -212,10 +217,11 @@ class Candidate:
             self.message = _FLAT if self.flat else ""
         elif ended:
             limit = f"max_nodes = {options.max_nodes}" if too_fine else f"{len(self.meshes)} meshes"
+            remedy = "raise max_nodes" if too_fine else "try another backend"
             self.status = Status.NODE_LIMIT
             self.message = (
                 f"Refinement stopped at its limit of {limit}, on {self.meshes[-1]['nodes']} nodes, with an "
-                f"estimated error of {error:.2g}. Loosen tolerance or raise max_nodes; "
+                f"estimated error of {error:.2g}. Loosen tolerance or {remedy}; "
                 "this is the best answer so far."
             )
         else:

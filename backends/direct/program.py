@@ -209,6 +209,10 @@ class Program(Keeper):
             result[heads] = np.maximum(np.sqrt(tails) - rows[heads], 0)
         return result
 
+    def worst_on_path(self, violations: Array) -> float:
+        """Among the path rows that are linearised."""
+        return float(violations[self.rows.soft & (self.rows.measure < 1)].max(initial=0))
+
     @cached_property
     def shares(self) -> Array:
         """The share of the horizon that each unknown stands for."""

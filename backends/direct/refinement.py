@@ -21,6 +21,8 @@ from ocp.evaluation import Array
 _MOST_FIRST_INTERVALS = 400
 _ROUND_OFF = 1e-13
 _MOST_MOVES = 3
+_GROSS = 1e3  # times the tolerance
+_BURDEN = 10  # times the intervals of a first mesh
 _MANY_SWITCHES = 64  # beyond which the search for further arcs is long, and each gains next to nothing
 _FIRMNESS = 0.03  # of the switching function's mean size
 
@@ -109,6 +111,8 @@ class SwitchFitting:
         split = (errors > target) & ~explained & ~echoes & refine
         pieces = np.where(split, np.ceil(wanted).clip(2 + (record.splits > 1), 4), 1).astype(np.intp)
         breaks = subdivided(scheme.breaks, pieces)
+        if refine and error > _GROSS * tolerance and not (record.splits or record.moves):
+            breaks = self._unburdened(model, reduced, iterate, breaks, scheme.intervals)
         for index in np.flatnonzero(collapsed):
             breaks, switches = closed(scheme.breaks[index : index + 2], breaks, switches)
         if len(switches) > 1 and patient and not record.settled:
@@ -117,8 +121,15 @@ class SwitchFitting:
         record = record.going_on(split=bool(split.any()), soften=bool(held > tolerance))
         following = self._fitted(model, reduced, iterate, breaks, switches, levels, record, answer.cost_size)
         first_fit = mesh.arcs is None and following.arcs is not None
-        rough = first_fit or bool(errors[split].max(initial=0) > 1e3 * tolerance)
+        rough = first_fit or bool(errors[split].max(initial=0) > _GROSS * tolerance)
         return Review(error, bool(done), replace(following, rough=rough))
+
+    def _unburdened(self, model: Model, reduced: Reduced, iterate: Iterate, breaks: Array, had: int) -> Array:
+        """A guess's fine mesh that misses grossly is fine in the wrong places, and is better dropped."""
+        if had < _BURDEN * FEWEST_INTERVALS:
+            return breaks
+        fresh = self.first(model, reduced, iterate).scheme.breaks
+        return fresh if had >= _BURDEN * (len(fresh) - 1) else breaks
 
     def _fitted(
         self,

@@ -93,12 +93,12 @@ class Survey:
         return _JUMPS * np.maximum(loss[:-1], loss[1:]) * self._widths / self._cost_size
 
     def of_constraints(self) -> Array:
-        allowed = np.where(self._model.built(_on_controls), _INSIDE, 1)
+        allowed = np.where(self._model.built(rows_on_controls), _INSIDE, 1)
         return (self._violations / allowed).max(axis=1, initial=0)
 
     def of_ringing(self) -> Array:
         """The violation where a state swings about its limit, as it does in the intervals on either side."""
-        violations = self._violations[:, ~self._model.built(_on_controls)]
+        violations = self._violations[:, ~self._model.built(rows_on_controls)]
         if not violations.any():
             return np.zeros_like(self._widths)
         first, last, inside = self._room[:, 0], self._room[:, -1], self._room[:, 1:-1]
@@ -109,7 +109,7 @@ class Survey:
     @cached_property
     def _room(self) -> Array:
         """How far inside each limit on the states: by interval, at its two ends and its points between."""
-        on_states = ~self._model.built(_on_controls)
+        on_states = ~self._model.built(rows_on_controls)
         if not on_states.any():
             return np.zeros((len(self._widths), len(self._own) + 2, 0))
         return -self._measures.path_residuals(np.r_[0, self._own, 1])[..., on_states]
@@ -121,7 +121,7 @@ class Survey:
     @cached_property
     def _violations(self) -> Array:
         """By interval and path row."""
-        if not len(self._model.built(_on_controls)):
+        if not len(self._model.built(rows_on_controls)):
             return np.zeros((len(self._widths), 0))
         return self._measures.path_violations()[1]
 
@@ -156,5 +156,5 @@ def _integration(count: int, ends: int) -> Array:
     )
 
 
-def _on_controls(model: Model) -> np.ndarray:
+def rows_on_controls(model: Model) -> np.ndarray:
     return np.array([depends(row.residual, model.u) for row in model.path_rows()], dtype=bool)

@@ -15,6 +15,7 @@ from ocp.evaluation import Array
 _SATURATED = 0.02  # a level this near to 0 or 1 is at its limit
 _WIDEST_SMEAR = 3  # cells; a longer run of levels in between is a singular arc
 _REACH = 0.35  # of its interval: how far a break is moved to a switch, before one is added instead
+_CELL = 0.02  # the usual width of one on a first mesh
 _TOUCHING = 0.9
 _COINCIDENT = 1e-5
 _TINY = 1e-11
@@ -61,7 +62,7 @@ class Levels(NamedTuple):
         )
         result = levels[cells].round().clip(0, 1)
         for channel, own in enumerate(levels.T):
-            singular = _singular(own)
+            singular = _singular(own, weights)
             runs = singular.cumsum()
             found = np.array([(one.time, one.rising) for one in switches if one.channel == channel]).reshape(
                 -1, 2
@@ -81,11 +82,11 @@ class Levels(NamedTuple):
 
 def _of_channel(levels: Array, edges: Array) -> list[tuple[float, bool]]:
     high = levels > 1 - _SATURATED
-    singular = _singular(levels)
-    firm = np.flatnonzero(~_between(levels) & ~singular)
+    widths, count = np.diff(edges), len(levels)
+    singular = _singular(levels, widths)
+    firm = np.flatnonzero(~_between(levels, widths) & ~singular)
     if not len(firm):
         return []
-    widths, count = np.diff(edges), len(levels)
     # Beyond either end the level counts as the opposite one, so that a short first or last arc is found.
     cells = np.r_[-1, firm, count]
     sides = np.r_[~high[firm[0]], high[firm], ~high[firm[-1]]]
@@ -134,17 +135,18 @@ def fit_breaks(
     return np.unique(np.append(fitted, added))
 
 
-def _between(levels: Array) -> np.ndarray:
-    """A burn far shorter than a cell is faint, so what counts as nothing depends on the highest level."""
-    return (levels >= _SATURATED * np.clip(levels.max(), 5e-3, 1)) & (levels <= 1 - _SATURATED)
+def _between(levels: Array, widths: Array) -> np.ndarray:
+    """A burn far shorter than a cell is faint, so what counts as nothing depends on the other burns."""
+    typical = np.clip(min(levels.max(), widths @ levels / _CELL), 5e-3, 1)
+    return (levels >= _SATURATED * typical) & (levels <= 1 - _SATURATED)
 
 
-def _singular(levels: Array) -> np.ndarray:
+def _singular(levels: Array, widths: Array) -> np.ndarray:
     """The cells in runs too long for a smeared switch, of levels in between or of chatter."""
     steps = np.pad(np.diff(levels), 1)
     turning = (steps[:-1] * steps[1:] < 0) & (np.minimum(np.abs(steps[:-1]), np.abs(steps[1:])) > 0.1)
     chatter = np.convolve(turning, np.ones(5))[2:-2] >= 2
-    between = _between(levels) | chatter
+    between = _between(levels, widths) | chatter
     runs = np.cumsum(~between)
     return between & (np.bincount(runs, between)[runs] > _WIDEST_SMEAR * (3 if levels.max() < 0.3 else 1))
 
