@@ -69,9 +69,8 @@ class _Search:
             return None
         shot = self._kept(shoot(model, guess, monitor, "the guess"))
         same = guess.model.fingerprint == model.fingerprint and (guess.model.values == model.values).all()
-        nearby = sum(one.step for one in monitor.history) <= _NEARBY and _has_similar_parameters(
-            model, guess.model
-        )
+        moved = sum(one.step for one in monitor.history)
+        nearby = moved <= _NEARBY and _has_similar_parameters(model, guess.model)
         if shot.is_extremal and nearby and not (same and excess(shot.end, guess) > _ONE_MESH.slack):
             return shot.end
         return self._at_limit(shot.end)

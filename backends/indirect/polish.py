@@ -90,8 +90,11 @@ def polish(field: Field, extremal: Extremal, monitor: Monitor, known: Sequence[A
 
 def _is_solved(current: Residual, before: list[float], tolerance: float) -> bool:
     """At the edge of feasibility the multipliers grow without limit, and a tiny miss is worth much."""
-    settled = bool(before) and before[-1] / 2 < current.largest <= _ACCEPTED
-    return settled or (current.largest <= _TARGET and current.worth <= tolerance * abs(current.objective))
+    size = abs(current.objective)
+    if before and before[-1] / 2 < current.largest <= _ACCEPTED:
+        # Round-off has the last word, and an objective of zero has no size to be measured against.
+        return current.worth <= max(10 * tolerance, _ACCEPTED) * size or size <= 100 * current.worth
+    return current.largest <= _TARGET and current.worth <= tolerance * size
 
 
 def _is_lost(current: Residual, before: list[float]) -> bool:
