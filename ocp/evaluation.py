@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-_COUNTS_KEPT = 32
-_BATCH = 128  # points; mapping a function over many takes about as long as evaluating it there
+_SIZES_KEPT = 8
+_BATCH = 48  # points; mapping a function over many takes about as long as evaluating it there
 
 
 def finite(values: Array) -> Array:
@@ -26,12 +26,11 @@ class Evaluator:
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX], *, sparse: bool = False) -> None:
         kept = list(outputs) if sparse else [ca.densify(output) for output in outputs]
         self.function = ca.Function("evaluate", list(inputs), kept)
-        self._widths_in = [symbols.nnz() for symbols in inputs]
         self._widths_out = [output.nnz() for output in kept]
-        self._mapped: dict[int, ca.Function] = {}
+        self._batches: dict[int, _Batch] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_mapped": {}}
+        return vars(self) | {"_batches": {}}
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
         """At one point."""
@@ -39,32 +38,49 @@ class Evaluator:
 
     def over(self, count: int, *arguments: ArrayLike) -> list[Array]:
         """At `count` points. Each argument has a row for each point, or is one row that serves all."""
-        results = [np.empty((count, width)) for width in self._widths_out]
         if count == 0:
-            return results
-        given = []
-        for index, (argument, width) in enumerate(zip(arguments, self._widths_in, strict=True)):
-            if width:
-                rows = np.empty((count, width))
-                rows[:] = np.asarray(argument).reshape(-1, width)
-                given.append((index, rows))
-        wanted = [(index, result) for index, result in enumerate(results) if result.size]
+            return [np.empty((0, width)) for width in self._widths_out]
         size = count if count < 2 * _BATCH else _BATCH
-        # Buffers skip the conversion to and from DM, which costs more than most evaluations.
-        buffer, evaluate = self._at_points(size).buffer()
-        for first in (*range(0, count - size, size), count - size):
-            for index, rows in given:
-                buffer.set_arg(index, rows[first:].data)
-            for index, rows in wanted:
-                buffer.set_res(index, rows[first:].data)
-            evaluate()
+        # Taken out while in use, so that another thread makes its own.
+        batch = self._batches.pop(size, None) or _Batch(self.function, size)
+        results = batch.over(count, arguments)
+        if len(self._batches) >= _SIZES_KEPT:
+            self._batches.clear()
+        self._batches[size] = batch
         return results
 
-    def _at_points(self, count: int) -> ca.Function:
-        if count == 1:
-            return self.function
-        if (mapped := self._mapped.get(count)) is None:
-            if len(self._mapped) >= _COUNTS_KEPT:
-                self._mapped = {}
-            mapped = self._mapped[count] = self.function.map(count)
-        return mapped
+
+class _Batch:
+    """A function at `size` points, bound to arrays: converting to DM costs more than most evaluations."""
+
+    def __init__(self, function: ca.Function, size: int) -> None:
+        self._size = size
+        self._inputs = [np.empty((size, function.nnz_in(index))) for index in range(function.n_in())]
+        self._outputs = [np.empty((size, function.nnz_out(index))) for index in range(function.n_out())]
+        self._buffer, self._evaluate = (function.map(size) if size > 1 else function).buffer()
+        for bind, arrays in ((self._buffer.set_arg, self._inputs), (self._buffer.set_res, self._outputs)):
+            for index, array in enumerate(arrays):
+                if array.size:
+                    bind(index, array.data)
+
+    def over(self, count: int, arguments: Sequence[ArrayLike]) -> list[Array]:
+        """At `size` points or more; the last batch may overlap the one before."""
+        size, longer = self._size, []
+        for argument, held in zip(arguments, self._inputs, strict=True):
+            if held.size:
+                rows = np.asarray(argument).reshape(-1, held.shape[1])
+                if count == size or len(rows) == 1:
+                    held[:] = rows
+                else:
+                    longer.append((rows.reshape(count, held.shape[1]), held))
+        if count == size:
+            self._evaluate()
+            return [held.copy() for held in self._outputs]
+        results = [np.empty((count, held.shape[1])) for held in self._outputs]
+        for first in (*range(0, count - size, size), count - size):
+            for rows, held in longer:
+                held[:] = rows[first : first + size]
+            self._evaluate()
+            for rows, held in zip(results, self._outputs, strict=True):
+                rows[first : first + size] = held
+        return results

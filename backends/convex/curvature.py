@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from backends.direct.kernels import Kernel, Pattern
-from backends.direct.program import Program, compressed
+from backends.direct.program import Program, compressed, with_values
 from ocp.evaluation import Array, Indices
 
 _SHARPEST = 1e6  # beside a corner, second derivatives say nothing about a step of any length
@@ -98,7 +98,7 @@ class Curvature:
             self._squared_steps = self._squared_steps / 4 + (step / (np.abs(step).max() + 1e-300)) ** 2
 
     def matrix(self, values: Array) -> sparse.csc_array:
-        return sparse.csc_array((values, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
+        return with_values(self.pattern, values)
 
     def along(self, values: Array, step: Array) -> float:
         """step' H step."""

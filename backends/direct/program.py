@@ -6,6 +6,7 @@ mesh. So the sparsity is worked out once, and an iteration only refreshes values
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -117,6 +118,7 @@ class Program(Keeper):
         self.lower, self.upper = self._bounds()
         self.equalities, self.first_cone = np.searchsorted(self.rows.kind, [Kind.NONNEGATIVE, Kind.CONE])
         self.cone_heads = np.flatnonzero(self.rows.head)
+        self._last = b"", np.empty(0)
 
     @property
     def is_convex(self) -> bool:
@@ -149,9 +151,11 @@ class Program(Keeper):
         return self.kernels.form.model.sense * self.cost_scale * cost
 
     def values(self, z: Array) -> tuple[float, Array]:
-        """The cost and the rows."""
-        linear, mixing = self._matrices
-        both = linear @ z + mixing @ self.kernel_outputs(z) + self._constant
+        """The cost and the rows. The last are kept, since several callers ask about each point."""
+        if (key := z.tobytes()) != self._last[0]:
+            linear, mixing = self._matrices
+            self._last = key, linear @ z + mixing @ self.kernel_outputs(z) + self._constant
+        both = self._last[1].copy()
         return both[0], both[1:]
 
     def kernel_outputs(self, z: Array) -> Array:
@@ -174,8 +178,7 @@ class Program(Keeper):
         both = linear @ z + mixing @ outputs + self._constant
         shape, constant, assembly = self._jacobian
         values = constant + assembly @ slopes
-        jacobian = sparse.csc_array((values[len(z) :], shape.indices, shape.indptr), shape.shape)
-        return Linearisation(both[0], both[1:], values[: len(z)], jacobian)
+        return Linearisation(both[0], both[1:], values[: len(z)], with_values(shape, values[len(z) :]))
 
     def curvatures(self, z: Array, cost: float, multipliers: Array) -> list[Array]:
         """For each block, the nonzeros of the Hessian of `cost` × the cost - multipliers · rows."""
@@ -354,6 +357,13 @@ def compressed(entries: Pattern, shape: tuple[int, int]) -> tuple[sparse.csc_arr
     keys, places = np.unique(entries.columns.astype(np.int64) * shape[0] + entries.rows, return_inverse=True)
     starts = np.searchsorted(keys, np.arange(shape[1] + 1) * shape[0])
     return sparse.csc_array((np.ones(len(keys)), keys % max(shape[0], 1), starts), shape), places
+
+
+def with_values(pattern: sparse.csc_array, values: Array) -> sparse.csc_array:
+    """Skips the constructor's checks, which cost more than a product with a small matrix."""
+    matrix = copy(pattern)
+    matrix.data = values
+    return matrix
 
 
 def _matrix(parts: list[tuple[Indices, Indices, Array]], by_row: Array, by_column: Array) -> sparse.csr_array:

@@ -31,7 +31,6 @@ class Oracle:
         self.on_iteration: Callable[[Array, float, Array], bool]
         self.proximity = np.zeros(program.layout.size)
         """Weights on the squared step, which changes no answer."""
-        self._values: tuple[bytes, tuple[float, Array]] | None = None
         self._slopes: tuple[bytes, Linearisation] | None = None
 
         size, height = program.layout.size, len(program.row_scale)
@@ -74,10 +73,8 @@ class Oracle:
             raise self.error
 
     def _evaluate(self, z: Array) -> Sequence[Any]:
-        if self._values is None or self._values[0] != z.tobytes():
-            with self.monitor.timing("derivatives"):
-                self._values = z.tobytes(), self._program.values(z)
-        return self._values[1]
+        with self.monitor.timing("derivatives"):
+            return self._program.values(z)
 
     def _linearise(self, z: Array) -> Linearisation:
         if self._slopes is None or self._slopes[0] != z.tobytes():

@@ -35,21 +35,18 @@ def limits(rows: Sequence[Row], unknowns: ca.SX) -> Limits:
         (index,) = held
         offset, slope = affine_parts(row.value, symbols[index])
         root, equality = -offset / slope, row.kind is Kind.ZERO
-        found.lower[index] = _tighter(
-            found.lower[index], root, slope != 0 if equality else slope > 0, ca.fmax
-        )
-        found.upper[index] = _tighter(
-            found.upper[index], root, slope != 0 if equality else slope < 0, ca.fmin
-        )
+        sign = float(slope) if slope.is_constant() else slope  # numbers are far quicker to compare
+        found.lower[index] = _tighter(found.lower[index], root, sign != 0 if equality else sign > 0, ca.fmax)
+        found.upper[index] = _tighter(found.upper[index], root, sign != 0 if equality else sign < 0, ca.fmin)
         found.rows.setdefault(index, []).append(row)
     return found
 
 
-def _tighter(bound: ca.SX, other: ca.SX, applies: ca.SX, pick: ca.Function) -> ca.SX:
-    if applies.is_zero():
+def _tighter(bound: ca.SX, other: ca.SX, applies: ca.SX | bool, pick: ca.Function) -> ca.SX:
+    if applies is False:
         return bound
     both = other if is_infinite(bound) else pick(bound, other)
-    return both if applies.is_one() else ca.if_else(applies, both, bound)
+    return both if applies is True else ca.if_else(applies, both, bound)
 
 
 def is_infinite(bound: ca.SX) -> bool:

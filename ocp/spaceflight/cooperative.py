@@ -13,6 +13,7 @@ import casadi as ca
 
 from ocp.errors import ModelError
 from ocp.problem import Problem
+from ocp.symbolic import entries, stack
 
 _DEGREE = math.pi / 180
 # Meeting angles to start from, about the one that shares the phasing equally, as shares of the phasing.
@@ -161,32 +162,29 @@ def _spacecraft(
 def _add_starts(p: Problem, phase: ca.SX, turns: ca.SX, radius: ca.SX, inclination: ca.SX | None) -> None:
     """Coasting, then steady spirals to a spread of meeting angles, which lead to the different families."""
     t, tf = p.t, p.final_time
-    planes = (None, None) if inclination is None else (ca.SX(0), inclination)
-
-    def start(name: str, r: ca.SX, travelled: tuple[ca.SX, ca.SX]) -> None:
-        values: dict[str, ca.SX] = {}
-        for number, first, angle, plane in zip((1, 2), (phase, 0), travelled, planes, strict=True):
-            values |= _on_circle(number, r, first, angle, plane)
-        p.guess(values, name)
-
-    start("coasting", ca.SX(1), (t, t))
     # A transfer with no phasing covers between tf·radius^(-3/2) and tf radians.
     equal_shares = (phase - turns + tf * (1 + radius**-1.5)) / 2
-    for name, share in _MEETINGS.items():
-        meeting = equal_shares + share * ca.fmax(ca.fabs(phase - turns), math.pi)
-        travelled = (meeting + turns - phase) * t / tf, meeting * t / tf
-        start(name, 1 + (radius - 1) * t / tf, travelled)
+    meetings = equal_shares + ca.DM(list(_MEETINGS.values())) * ca.fmax(ca.fabs(phase - turns), math.pi)
+    # Each of these has an entry for each start.
+    radii = stack([1, *len(_MEETINGS) * [1 + (radius - 1) * t / tf]])
+    travelled = (stack([t, angles * t / tf]) for angles in (meetings + turns - phase, meetings))
+    planes = (None, None) if inclination is None else (ca.SX(0), inclination)
+    values: dict[str, list[ca.SX]] = {}
+    for number, first, angles, plane in zip((1, 2), (phase, 0), travelled, planes, strict=True):
+        values |= _on_circles(number, radii, first, angles, plane)
+    for index, name in enumerate(("coasting", *_MEETINGS)):
+        p.guess({state: guesses[index] for state, guesses in values.items()}, name)
 
 
-def _on_circle(
+def _on_circles(
     number: int, r: ca.SX, node: ca.SX | float, angle: ca.SX, inclination: ca.SX | None
-) -> dict[str, ca.SX]:
-    """The state at circular speed, `angle` past the ascending node at right ascension `node`."""
+) -> dict[str, list[ca.SX]]:
+    """States at circular speed, each `angle` past the ascending node at right ascension `node`."""
     speed = 1 / ca.sqrt(r)
-    values = {"r": r, "theta": node + angle, "v_r": ca.SX(0), "v_t": speed}
+    values = {"r": r, "theta": node + angle, "v_r": 0 * r, "v_t": speed}
     if inclination is not None:
         sin_i, cos_i, sin, cos = ca.sin(inclination), ca.cos(inclination), ca.sin(angle), ca.cos(angle)
         phi = ca.asin(sin_i * sin)
         values["theta"] += ca.atan2((cos_i - 1) * sin * cos, cos**2 + cos_i * sin**2)
         values |= {"phi": phi, "v_t": speed * cos_i / ca.cos(phi), "v_n": speed * sin_i * cos / ca.cos(phi)}
-    return {f"{name}_{number}": value for name, value in values.items()}
+    return {f"{name}_{number}": entries(value) for name, value in values.items()}
