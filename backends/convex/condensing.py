@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 
 from backends.convex.conic.problem import ConicAnswer, ConicProblem, ConicSolver, Verdict
 from backends.direct.kernels import Pattern
-from backends.direct.program import compressed
+from backends.direct.program import compressed, with_values
 from ocp.evaluation import Array, Indices
 
 _AMPLIFICATION = 1e3  # beyond which a block's equalities hardly define its unknowns
@@ -116,7 +116,8 @@ class _Elimination:
     def _small_problem(self, problem: ConicProblem, terms: Array) -> ConicProblem:
         h, a, width = self._h, self._a, self._width
         sums = np.bincount(self._targets, terms, h.nnz + a.nnz + len(self._kept)).astype(float)
-        h.data, a.data, last = sums[: h.nnz], sums[h.nnz : h.nnz + a.nnz], sums[h.nnz + a.nnz : -1]
+        of_h, of_a, last = sums[: h.nnz], sums[h.nnz : h.nnz + a.nnz], sums[h.nnz + a.nnz : -1]
+        h, a = with_values(h, of_h), with_values(a, of_a)
         lower, upper = (
             np.concatenate([of_x, of_x[self._bounded], of_rows])[self._kept[:-1]]
             for of_x, of_rows in ((problem.lbx, problem.lba), (problem.ubx, problem.uba))
