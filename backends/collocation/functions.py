@@ -27,7 +27,7 @@ class Kernel(Memo):
         self.own = inputs[0].numel() - shifts
         self.rows = sorted(rows, key=lambda row: row.kind)
         self.inputs = inputs
-        self.outputs = stack([leading, *(row.value for row in self.rows)])
+        self.outputs = ca.cse(stack([leading, *(row.value for row in self.rows)]))
         self.size = self.outputs.numel()
         self.first_row = leading.numel()
         self.row_of = np.repeat(np.arange(len(rows)), [row.value.numel() for row in self.rows]).astype(
@@ -56,12 +56,14 @@ def _point_kernel(form: Form, path: list[Row]) -> Kernel:
     """A collocation point, in an interval whose two breaks may shift. See `Transcription` for its data."""
     shifts, position, width = ca.SX.sym("shift", 2), ca.SX.sym("position"), ca.SX.sym("width")
     penalties, levels = (ca.SX.sym(name, form.levels.numel()) for name in ("penalty", "level"))
-    growth = shifts[1] - shifts[0]
+    # Only switches shift breaks, and the derivatives in time would cost as much as those in a state.
+    first, last = ca.vertsplit(shifts if form.levels.numel() else ca.SX.zeros(2))
+    growth = last - first
     rates = (1 + growth / width) * stack(
         [form.running + ca.dot(penalties, form.levels - levels), form.dynamics]
     )
     parts = [rates, *(row.value for row in path)]
-    time = form.tau + shifts[0] + position * growth
+    time = form.tau + first + position * growth
     rates, *values = map_parts(lambda part: ca.substitute(part, form.tau, time), parts)
     inputs = [stack([form.path_unknowns, shifts]), stack([form.tau, position, width, penalties, levels])]
     return Kernel([*inputs, form.model.p], rates, list(map(Row.with_value, path, values)), shifts=2)

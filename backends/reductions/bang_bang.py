@@ -46,7 +46,8 @@ def channels(form: Form) -> list[Channel]:
         vector = vectors.get(u.element_hash(), stack([]))
         own = stack([u, vector])
         slopes = ca.gradient(hamiltonian, own)
-        if is_infinite(lower) or is_infinite(upper) or slopes.is_zero() or depends(slopes, own):
+        # A vector whose magnitude costs nothing only turns; it does not switch off.
+        if is_infinite(lower) or is_infinite(upper) or slopes[0].is_zero() or depends(slopes, own):
             continue
         span = upper - lower
         open_ = ca.logic_and(span > 0, span < ca.inf)

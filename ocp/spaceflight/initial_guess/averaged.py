@@ -268,9 +268,8 @@ class Averaged:
             path = slow.at(np.interp(path.elements._replace(L=longitudes).mean_longitude, mean.L, times))
 
         thrust = answer.outputs["limit"] * _throttle(answer, longitudes, path.times / times[-1])
-        if scenario.in_sunlight:  # the mean was thinned out by the shadows, which the next solve will impose
-            size = np.linalg.norm(thrust, axis=1, keepdims=True).clip(1e-12)
-            thrust *= answer.outputs["limit"] / size if scenario.objective == "time" else 1
+        if scenario.objective == "time":  # shadows and interpolation thin the mean out, but nothing is saved
+            thrust *= answer.outputs["limit"] / np.linalg.norm(thrust, axis=1, keepdims=True).clip(1e-12)
         rising = np.maximum.accumulate(path.times) + np.linspace(0, 1e-9, len(longitudes))
         own = Path(rising, path.elements._replace(L=longitudes), path.mass, thrust)
         indices = range(len(scenario.names))

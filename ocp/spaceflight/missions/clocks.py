@@ -15,10 +15,13 @@ from ocp.spaceflight.scenarios.schema import Scenario
 
 SLIP = "slip"
 """The state that says how much more angle has been swept than the guessed arcs would have."""
+STRETCH = "stretch"
+"""The variable that says how far beyond its span a flight ends; at 1 it ends there."""
 PROBE = "probe"
 """A parameter; at 1 thrust acts on the coasts too, which shows what it would gain there."""
 _SHORTEST_ARC = 1e-7  # of its unit; at zero, time would stand still
 _STRETCHED = math.tau  # about so much of the end of the flight gives way when its length changes
+_STRETCH_UNIT = 2.0  # radians: about how far the end can move before the cost's curvature changes
 _MOST_SHRINKAGE = 0.9  # at 1 the angle would stand still at the end
 
 
@@ -92,7 +95,7 @@ class OrbitClock:
 
 
 class AngleClock(OrbitClock):
-    """The independent variable ends at the parameter `span`, and θ at `span + overrun`.
+    """The independent variable ends at the parameter `span`, and θ near there.
 
     Stretching the whole flight evenly would move every burn round its orbit, so only its end gives way. With
     a `hinge`, nothing before that angle moves at all.
@@ -108,7 +111,9 @@ class AngleClock(OrbitClock):
         else:
             first = p.parameter("hinge", hinge)
             give, given, reach = p.t >= first, ca.fmax(p.t - first, 0), end - first
-        overrun = p.variable("overrun", lower=-_MOST_SHRINKAGE * reach, guess=0)
+        # Counted from 1, since a solver takes a variable's value for the length of a step in it.
+        least = 1 - _MOST_SHRINKAGE * reach / _STRETCH_UNIT
+        overrun = _STRETCH_UNIT * (p.variable(STRETCH, lower=least, guess=1) - 1)
         angle, slope = p.t + overrun * given / reach, 1 + overrun * give / reach
         super().__init__(p, scenario, environment, angle, slope, end)
 

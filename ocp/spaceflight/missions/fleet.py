@@ -172,7 +172,7 @@ class Fleet:
         acting: Any = 1
         if self._clock.burning is None:
             limit = engine.limit * engine.may_burn(self._clock.seconds) * self._sunlit(index)
-            paid = ca.norm_2(T)
+            paid = limit if self._scenario.never_coasts else ca.norm_2(T)
         else:
             limit = paid = engine.limit * self._clock.burning
             acting = self._clock.acting

@@ -10,7 +10,7 @@ import casadi as ca
 from ocp.problem import Problem
 from ocp.spaceflight.equinoctial import Equinoctial
 from ocp.spaceflight.missions.arrival import add_arrival
-from ocp.spaceflight.missions.clocks import AngleClock, Arc, ArcClock, OrbitClock, TimeClock
+from ocp.spaceflight.missions.clocks import STRETCH, AngleClock, Arc, ArcClock, OrbitClock, TimeClock
 from ocp.spaceflight.missions.coordinates import Coordinates
 from ocp.spaceflight.missions.fleet import Fleet
 from ocp.spaceflight.missions.forces import Environment
@@ -78,7 +78,7 @@ def state_mission(
         "scenario": as_document(scenario),
         "body_radius": scenario.central_body.radius,
         "mu": scenario.central_body.mu,
-        "auxiliary": ["overrun", *(f"arc_{number + 1}" for number in range(len(arcs)))],
+        "auxiliary": [STRETCH, *(f"arc_{number + 1}" for number in range(len(arcs)))],
         "units": _units(len(scenario.spacecraft)),
     }
     return Statement(p, fleet.coordinates)

@@ -22,7 +22,7 @@ from ocp.spaceflight.initial_guess.flights import IDLE, Flight, Path, coast, row
 from ocp.spaceflight.initial_guess.impulses import Flier
 from ocp.spaceflight.initial_guess.schedules import Schedule
 from ocp.spaceflight.missions.arrival import target_variables
-from ocp.spaceflight.missions.clocks import follows_orbit
+from ocp.spaceflight.missions.clocks import STRETCH, follows_orbit
 from ocp.spaceflight.missions.coordinates import Coordinates
 from ocp.spaceflight.missions.fleet import ANGLE
 from ocp.spaceflight.missions.frame import Frame
@@ -165,7 +165,7 @@ class Poser:
             values[f"T_{number}"] = path.thrust[:, : 2 if self.frame.planar else 3]
         for index, spells in self.eclipses(flight).items():
             values[f"T_{index + 1}"][np.searchsorted(spells.ravel(), at) % 2 == 1] *= IDLE
-        constants = target_variables(flight.paths[scenario.host].last)
+        constants = target_variables(flight.paths[scenario.host].last) | {STRETCH: 1.0}
         constants["final_time"] = min(flight.duration * self.frame.time, scenario.duration)
         return values | coordinates.states_of(histories) | {"elapsed": times / span} | constants
 

@@ -278,6 +278,12 @@ class Scenario(Table):
         return any(craft.drag_factor for craft in self.spacecraft)
 
     @property
+    def never_coasts(self) -> bool:
+        """By the minimum principle, a lone engine in a hurry is at full thrust unless propellant is short."""
+        alone = len(self.active) == 1 and not self.spacecraft[self.active[0]].dry_mass
+        return self.objective == "time" and alone
+
+    @property
     def in_sunlight(self) -> list[int]:
         """The indices of the spacecraft whose engines must be off in shadow."""
         return [index for index, craft in enumerate(self.spacecraft) if craft.needs_sunlight]
