@@ -24,13 +24,15 @@ def is_mission(solution: Solution) -> bool:
 
 
 def model_notes(solution: Solution) -> dict[str, str]:
-    """By heading, what a mission's model holds and leaves out; nothing for another problem."""
+    """By heading, what a mission's plan chose and what its model holds; nothing for another problem."""
     if not is_mission(solution):
         return {}
+    from ocp.spaceflight.exports.choices import choices
     from ocp.spaceflight.exports.fidelity import fidelity
     from ocp.spaceflight.scenarios.loading import scenario_of
 
-    return fidelity(solution, scenario_of(solution))
+    scenario = scenario_of(solution)
+    return choices(solution, scenario) | fidelity(solution, scenario)
 
 
 def with_shortfall(solution: Solution) -> Solution:

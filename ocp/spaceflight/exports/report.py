@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from ocp.results.solution import Solution
 from ocp.results.tables import fine_times
 from ocp.spaceflight.astronomy.time_scales import utc_text
+from ocp.spaceflight.exports.choices import choices
 from ocp.spaceflight.exports.fidelity import distance_text, fidelity
 from ocp.spaceflight.exports.figures import distances, elements, relative_motion
 from ocp.spaceflight.exports.thrust import PlannedBurn
@@ -32,7 +33,7 @@ _AIMS = {"propellant": "least propellant", "fairness": "least largest share", "t
 def report(solution: Solution, scenario: Scenario, planned: list[PlannedBurn]) -> str:
     verdict = "Solved" if solution.success else "Not solved; what follows is the best iterate, and no plan"
     sections = {
-        "Mission": _facts(_mission(solution, scenario)),
+        "Mission": _facts(_mission(solution, scenario) | choices(solution, scenario)),
         "Model": _facts(fidelity(solution, scenario)),
         "Spacecraft": _fleet(solution, scenario),
         "Burns": _burns(scenario, planned) if planned else "<p>None.</p>",

@@ -7,7 +7,7 @@ until the next on each side is dearer. A step is left unsolved only if a cheaper
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -70,6 +70,16 @@ class Search:
         """Of those that tie, the first."""
         least = min(trial.cost for trial in self.trials)
         return next(trial for trial in self.trials if trial.cost <= least + SETTINGS.tie * abs(least))
+
+    def begin(self, starts: Sequence[Start]) -> None:
+        """Solve the first, and each further flight unless the ranking says that it is dearer."""
+        for start in starts:
+            if self.trials and isinstance(start, Flight) and math.isfinite(self.best.cost):
+                there, here = (self._ranking.estimate(flight, 0) for flight in (start, self.best.flight))
+                if self._ranking.margin * here < there < math.inf:
+                    continue
+            if (trial := self._solve(start)) is not None:
+                self.trials.append(trial)
 
     def walk(self, step: float, solving: bool = True) -> None:
         """From the best of `trials`, in steps of so many radians; if not `solving`, by estimates alone."""

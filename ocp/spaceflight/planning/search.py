@@ -51,6 +51,7 @@ _AVERAGED: dict[str, Any] = {
 }
 _ROUGH: dict[str, Any] = {"tolerance": 1e-3, "max_iterations": 150}
 _IN_ARCS: dict[str, Any] = {"tolerance": 1e-5, "max_iterations": 100}
+_IN_LONG_ARCS = _IN_ARCS | {"tolerance": 1e-4, "refine": False}  # all plans share the error of long coasts
 _FEWEST_AVERAGED = 3  # revolutions, below which the mean says little
 _MOST_SKETCHED = 8  # revolutions, above which one engine starts from its averaged optimum alone
 _FULL = 0.9  # of the greatest thrust, on average over a burn
@@ -117,7 +118,7 @@ class _Planner:
             check_revolutions(start)
         search = Search(ranking, self._rough, scenario.active)
         if follows_orbit(scenario):
-            search.trials += filter(None, map(self._rough, starts))
+            search.begin(starts)
         else:
             search.trials.append(self._raced([start for start in starts if isinstance(start, Flight)]))
         if not search.trials:
@@ -228,9 +229,12 @@ class _Planner:
 
     def _rough_in_arcs(self, schedule: Schedule, tidy: bool = False) -> Solution:
         stage = f"{schedule.end / math.tau:.1f} revolutions, {len(schedule.burns)} burns"
-        return self._budget.scout(
-            stage, *posed_in_arcs(self._scout, schedule, self._lifted(), tidy), **_IN_ARCS
-        )
+        model, guess = posed_in_arcs(self._scout, schedule, self._lifted(), tidy)
+        if schedule.end / math.tau > _MOST_SKETCHED:
+            guess = self._budget.scout(stage, model, guess, **_IN_LONG_ARCS)
+            if guess.status not in (Status.UNVERIFIED, Status.NODE_LIMIT):
+                return guess
+        return self._budget.scout(stage, model, guess, **_IN_ARCS)
 
     @property
     def _tie(self) -> float:
