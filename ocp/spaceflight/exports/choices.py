@@ -54,7 +54,9 @@ def _early_meeting(solution: Solution, scenario: Scenario) -> str:
     if len(scenario.names) < 2 or last > (1 - _EARLY) * solution.final_time:
         return ""
     times = fine_times(solution)
-    paths = np.array([solution.sample(f"position_{index + 1}", times) for index in range(len(scenario.names))])
+    paths = np.array(
+        [solution.sample(f"position_{index + 1}", times) for index in range(len(scenario.names))]
+    )
     spread = np.linalg.norm(np.ptp(paths, axis=0), axis=1)
     if spread[times >= last].max() > TOLERANCE * spread.max():
         return ""

@@ -14,7 +14,7 @@ from ocp.spaceflight.missions.forces import Environment
 from ocp.spaceflight.scenarios.schema import Scenario
 
 SLIP = "slip"
-"""The state that says how much more angle has been swept than the guessed arcs would have."""
+"""The state that says how much more angle has been swept than the guessed arcs would have, plus a ramp."""
 STRETCH = "stretch"
 """The variable that says how far beyond its span a flight ends; at 1 it ends there."""
 PROBE = "probe"
@@ -136,7 +136,9 @@ class ArcClock(OrbitClock):
     def __init__(self, p: Problem, scenario: Scenario, environment: Environment, arcs: Sequence[Arc]) -> None:
         p.final_time, self.burning = len(arcs), ca.SX(0)
         # As a state, an angle of hundreds of radians would be too coarse a unit for the sines of it.
-        angle = slip = p.state(SLIP, initial=0)
+        # The ramp of a radian gives it a size; one at rest would be taken to move only in tiny steps.
+        slip, ramp = p.state(SLIP, initial=0), 1 / len(arcs)
+        angle = slip - ramp * p.t
         slope = slipping = start = 0
         for index, arc in enumerate(arcs):
             length, unit = ca.vertsplit(p.parameter(f"guessed_arc_{index + 1}", arc[:2]))
@@ -147,7 +149,7 @@ class ArcClock(OrbitClock):
             slipping += inside * unit * (stretch - 1)
             self.burning += inside * arc.burning
             start += length
-        p.dynamics(slip, slipping)
+        p.dynamics(slip, slipping + ramp)
         slope += slipping
         self.acting = ca.fmax(self.burning, p.parameter(PROBE, 0))
         super().__init__(p, scenario, environment, angle, slope, start)

@@ -98,7 +98,9 @@ class Fleet:
             if frame.planar:
                 self._p.output(name, coordinates.add_known(name, longitude, orbit.L))
             else:
-                longitude = coordinates.add(name, orbit.L, Reference(ANGLE))
+                # The plane twists by its tilt times its turning, and at close range both are tiny.
+                twist = frame.separation**2 if frame.separation and self._environment.keplerian else 1.0
+                longitude = coordinates.add(name, orbit.L, Reference(ANGLE, twist))
         elif index != pacer and frame.separation is not None:
             longitude = coordinates.add(name, orbit.L, Reference(f"L_{pacer + 1}", frame.separation))
         elif index == self._on_conic and clock.angle is not None:

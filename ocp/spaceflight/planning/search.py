@@ -52,6 +52,7 @@ _AVERAGED: dict[str, Any] = {
 _ROUGH: dict[str, Any] = {"tolerance": 1e-3, "max_iterations": 150}
 _IN_ARCS: dict[str, Any] = {"tolerance": 1e-5, "max_iterations": 100}
 _IN_LONG_ARCS = _IN_ARCS | {"tolerance": 1e-4, "refine": False}  # all plans share the error of long coasts
+_AMONG_TIES: dict[str, Any] = {"max_iterations": 15}  # long burns that truly tie start near their optimum
 _FEWEST_AVERAGED = 3  # revolutions, below which the mean says little
 _MOST_SKETCHED = 8  # revolutions, above which one engine starts from its averaged optimum alone
 _FULL = 0.9  # of the greatest thrust, on average over a burn
@@ -227,14 +228,14 @@ class _Planner:
         free = None if settled else self._rough(trial.flight)
         return free if free and not trial.cost < free.cost else trial
 
-    def _rough_in_arcs(self, schedule: Schedule, tidy: bool = False) -> Solution:
+    def _rough_in_arcs(self, schedule: Schedule, tidy: bool = False, **settings: Any) -> Solution:
         stage = f"{schedule.end / math.tau:.1f} revolutions, {len(schedule.burns)} burns"
         model, guess = posed_in_arcs(self._scout, schedule, self._lifted(), tidy)
         if schedule.end / math.tau > _MOST_SKETCHED:
-            guess = self._budget.scout(stage, model, guess, **_IN_LONG_ARCS)
+            guess = self._budget.scout(stage, model, guess, **_IN_LONG_ARCS | settings)
             if guess.status not in (Status.UNVERIFIED, Status.NODE_LIMIT):
                 return guess
-        return self._budget.scout(stage, model, guess, **_IN_ARCS)
+        return self._budget.scout(stage, model, guess, **_IN_ARCS | settings)
 
     @property
     def _tie(self) -> float:
@@ -272,17 +273,24 @@ class _Planner:
         return {name: value for name, value in values.items() if name in model.parameters}
 
     def _practical(self, trial: Trial) -> Trial | None:
-        """A plan of few burns at full thrust, if this one has free thrust and the other costs the same."""
-        if not (self._may_schedule and trial.solution.success) or is_in_arcs(trial.solution):
+        """A plan of few burns at full thrust, if this one has free thrust and the other costs the same.
+
+        Burns too short for free thrust to resolve leave it unfinished, but it has shown where they are.
+        """
+        rough = trial.solution
+        informed = rough.details.get("meshes") and rough.status is not Status.INFEASIBLE
+        if not (self._may_schedule and informed) or is_in_arcs(rough):
             return None
+        flight = trial.flight if rough.success else self._scout.flight(rough)
         scenario, (index,) = self._scenario, self._scenario.active
         free = arrives_anywhere(scenario) and scenario.spacecraft[index].revolutions is None
-        schedule = gathered(Flier.of(scenario, self._frame, index), trial.flight.paths[index], free)
+        schedule = gathered(Flier.of(scenario, self._frame, index), flight.paths[index], free)
         if schedule is None or self._budget.spent:
             return None
-        if not schedule.is_impulsive and _mean_throttle(trial.solution, index) > _FULL:
+        if not schedule.is_impulsive and _mean_throttle(rough, index) > _FULL:
             return None
-        solution, settled = with_missing_burns(schedule, self._rough_in_arcs, self._tie)
+        solve = partial(self._rough_in_arcs, **{} if schedule.is_impulsive else _AMONG_TIES)
+        solution, settled = with_missing_burns(schedule, solve, self._tie)
         # The rough answer's own cost is only known to its tolerance.
         margin = _ROUGH["tolerance"] if settled else self._tie
         if not (solution.success and solution.objective <= (1 + margin) * trial.cost):
