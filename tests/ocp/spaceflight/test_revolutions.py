@@ -61,7 +61,8 @@ def test_a_spiral_costs_the_difference_of_the_orbital_speeds(target):
 def test_a_close_approach_costs_what_hills_equations_say(metres):
     """In one period, two tangential impulses are the cheapest way along the orbit."""
     motion = math.sqrt(MU / 7000**3)
-    rates = np.eye(4, k=2) + [[0] * 4, [0] * 4, [3 * motion**2, 0, 0, 2 * motion], [0, 0, -2 * motion, 0]]
+    rates = np.eye(4, k=2)
+    rates[2:] = [3 * motion**2, 0, 0, 2 * motion], [0, 0, -2 * motion, 0]
     drift = expm(rates * math.tau / motion)[1, 3]
     chaser = engine(100, metres / 50, 220, relative_to="client", position=f"[0, {-metres}, 0] m")
     client = {"name": "client", "orbit": {"radius": "7000 km"}}
