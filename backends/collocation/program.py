@@ -67,8 +67,22 @@ class Program(Memo):
         self.defects = transcription.defects
         self.equalities, self.first_cone = np.searchsorted(self.rows.kind, [Kind.NONNEGATIVE, Kind.CONE])
         self.cone_heads = np.flatnonzero(self.rows.head)
-        self.lower, self.upper = self._bounds(durations)
+        self.bounds = self._bounds(durations)
+        self.lower, self.upper = self.bounds
         self._last = b"", np.empty(0)
+        self._last_linearised: tuple[bytes, Linearisation] | None = None
+
+    def move_to(self, parameters: Array) -> bool:
+        """Take other parameter values. False if they need another structure; the program is then spoilt."""
+        transcription, kernels = self.transcription, self.kernels
+        former, transcription.parameters = transcription.parameters, parameters
+        bounds = self._bounds(None)
+        same_limits = (np.isfinite(bounds) == np.isfinite(self.bounds)).all()
+        same_fixed = ((bounds[0] == bounds[1]) == (self.lower == self.upper)).all()
+        same_times = (kernels.sample_times(parameters) == kernels.sample_times(former)).all()
+        self.bounds[:] = bounds
+        self._last, self._last_linearised = (b"", np.empty(0)), None
+        return bool(same_limits and same_fixed and same_times)
 
     @property
     def height(self) -> int:
@@ -126,10 +140,18 @@ class Program(Memo):
         return both[0], both[1:]
 
     def linearise(self, z: Array) -> Linearisation:
+        """The last is kept, like the values."""
+        key = z.tobytes()
+        if self._last_linearised is None or self._last_linearised[0] != key:
+            self._last_linearised = key, self._linearised(z)
+        return self._last_linearised[1]
+
+    def _linearised(self, z: Array) -> Linearisation:
         by_block = self.transcription.derivatives(self.unscaled(z))
         outputs = np.concatenate([values.ravel() for values, _ in by_block])
         derivatives = np.concatenate([values.ravel() for _, values in by_block])
         both = self._assembled(z, outputs)
+        self._last = z.tobytes(), both.copy()
         pattern, constant, assembly = self._jacobian
         values = constant + assembly @ derivatives
         return Linearisation(both[0], both[1:], values[: len(z)], with_values(pattern, values[len(z) :]))
@@ -164,14 +186,14 @@ class Program(Memo):
             result[heads] = np.maximum(np.sqrt(tails) - rows[heads], 0)
         return result
 
-    def _bounds(self, held: Array | None) -> tuple[Array, Array]:
+    def _bounds(self, held: Array | None) -> Array:
         lower, upper = self.transcription.bounds()
         durations = self.layout.v[self.kernels.durations]
         if held is not None:
             lower[durations] = upper[durations] = held.clip(lower[durations], upper[durations])
         lower, upper = self.scaled(lower), self.scaled(upper)
         lower[durations[(lower[durations] == 0) & (upper[durations] > 0)]] = _SHORTEST_DURATION
-        return lower, upper
+        return np.array([lower, upper])
 
     def _assembled(self, z: Array, outputs: Array) -> Array:
         # The centres drop out of the linear terms, and so add no round-off to them.

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from backends.collocation.functions import Kernels
+from backends.memo import Memo
 from backends.reductions import RELAXING, Chain, apply
 from backends.reductions.analysis import has_affine_graph, limits
 from backends.reductions.bang_bang import channels, with_levels
@@ -23,7 +24,7 @@ from ocp.numerics.symbolic import depends, entries, stack, used
 _PERIODS = (math.tau, 360.0)
 
 
-class Reduced:
+class Reduced(Memo):
     """`base` keeps the user's states and is what meshes are judged in; `form` is what is solved."""
 
     def __init__(self, model: Model, shared: Chain, own: Chain) -> None:

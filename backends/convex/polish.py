@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backends.collocation.program import PrimalDual
+from backends.collocation.program import PrimalDual, Program
 from backends.convex.trial import Advance
 from backends.monitor import Monitor
 from backends.optimisation import kkt
@@ -97,7 +97,7 @@ class Polish:
         point, gain, total, setbacks = start, SETTINGS.first_gain, 0.0, 0
         while setbacks < SETTINGS.setbacks:
             asked = self._damping
-            step = self._step(ProximalProblem(program, point, asked, task.accuracy), gain)
+            step = self._step(ProximalProblem(program, point, asked, task.accuracy, _forced(program, point)), gain)
             if step is None or (point is not start and step.gain < -task.accuracy):
                 self._damping = float(np.clip(SETTINGS.caution * asked, *SETTINGS.cautious))
                 setbacks += 1
@@ -120,3 +120,9 @@ class Polish:
             return step
         self._cycles = True
         return by_barrier(problem, expected_gain, self._monitor)
+
+
+def _forced(program: Program, point: PrimalDual) -> float:
+    equalities = slice(program.defects, program.equalities)
+    misses = program.values(point.z)[1][equalities][~program.rows.linearised[equalities]]
+    return float(np.abs(misses).max(initial=0))

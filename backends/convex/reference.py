@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -64,9 +65,12 @@ class Anderson:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._metric = np.sqrt(program.shares) * program.built(ConvexifiedHessian).nonlinear
         self._iterates: deque[Array] = deque(maxlen=SETTINGS.window)
         self._steps: deque[Array] = deque(maxlen=SETTINGS.window)
+
+    @cached_property
+    def _metric(self) -> Array:
+        return np.sqrt(self._program.shares) * self._program.built(ConvexifiedHessian).nonlinear
 
     def after(self, advance: Advance) -> Array:
         point, trial = advance.point, advance.trial

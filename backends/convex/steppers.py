@@ -79,11 +79,16 @@ class SafeguardedSteps:
         self._task = task
         self._monitor = monitor
         self._test = test
-        self._subproblem = task.program.built(Subproblem, make_solver)
+        self._make_solver = make_solver
         self._line_search = LineSearch(task.warm)
         self._weights: Weights = task.memory or Weights.first(task.program, task.warm)
         self._motion = np.ones_like(task.start.z)
         self._previous = task.start.z
+
+    @property
+    def _subproblem(self) -> Subproblem:
+        """Built when first needed, since Newton's method may finish alone."""
+        return self._task.program.built(Subproblem, self._make_solver)
 
     @property
     def memory(self) -> Weights:

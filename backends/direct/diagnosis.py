@@ -81,7 +81,7 @@ def _settled_rows(model: Model) -> list[tuple[str, list[tuple[str, list[int]]], 
     found = []
     for end in ("initial", "final") if on_states else ():
         free = select(model.x, set(range(model.states.size)) - set(getattr(model, end)))
-        if end == "final" and depends(model.final_time, model.v):
+        if end == "final" and model.has_free_horizon:
             free = stack([free, model.t])
         rows = [row for row in on_states if not depends(row.residual, free)]
         signed = stack(row.residual for row in rows)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from backends.collocation.mesh import Mesh, subdivided
+from backends.direct.kept import Resumed
 from backends.direct.one_mesh import Shared, solve_on_mesh
 from backends.direct.records import Attempt, DirectMethod, Ending, MeshResult
 from backends.optimisation.interface import Exit
@@ -34,11 +35,11 @@ class Run:
         return [result for result in self.results if result.review is not None]
 
 
-def advanced(run: Run, shared: Shared | None = None) -> tuple[Run, Array]:
+def advanced(run: Run, ready: Shared | Resumed | None = None) -> tuple[Run, Array]:
     """After one more mesh, so that the multistart can interleave its runs; and the scaled unknowns there."""
     method = run.method
     method.monitor.stage = f"{run.name}, mesh {len(run.answers) + 1}"
-    result, z = solve_on_mesh(method, run.next, shared)
+    result, z = solve_on_mesh(method, run.next, ready)
     results = (*run.results, result)
     if result.review is None and method.monitor.limit:
         return replace(run, results=results), z

@@ -13,6 +13,7 @@ from backends.collocation.program import PrimalDual, Program
 from backends.collocation.transfer import Transcribed
 from backends.direct.diagnosis import blame
 from backends.direct.initial_guess import perturbed
+from backends.direct.kept import Resumed, keep
 from backends.direct.records import Attempt, Curvature, DirectMethod, MeshResult
 from backends.optimisation.decrement import decrement_at
 from backends.optimisation.interface import Exit, Outcome, Task
@@ -56,16 +57,17 @@ class Shared(NamedTuple):
 
 
 def solve_on_mesh(
-    method: DirectMethod, attempt: Attempt, shared: Shared | None = None
+    method: DirectMethod, attempt: Attempt, ready: Shared | Resumed | None = None
 ) -> tuple[MeshResult, Array]:
     """With the scaled unknowns at which it ended."""
+    shared, resumed = (ready, None) if isinstance(ready, Shared) else (None, ready)
     with method.monitor.timing("assembly"):
-        transcribed = shared.transcribed if shared else _transcribed(method, attempt)
+        transcribed = ready.transcribed if ready else _transcribed(method, attempt)
         task = _task(method, attempt, transcribed, shared)
     outcome = method.optimiser.optimise(task, method.monitor)
     with method.monitor.timing("refinement"):
         result = _assessed(method, attempt, task, outcome, transcribed.sizes.sizes)
-    if shared is None:
+    if shared is None and not keep(method, transcribed, result, outcome.point, resumed):
         task.program.forget()
     return result, outcome.point.z
 

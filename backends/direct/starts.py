@@ -9,6 +9,7 @@ import numpy as np
 
 from backends.collocation.program import PrimalDual, Program
 from backends.direct.initial_guess import SKETCH, from_solution, from_start
+from backends.direct.kept import taken
 from backends.direct.mesh_loop import Run, advanced
 from backends.direct.one_mesh import Shared
 from backends.direct.records import Attempt, DirectMethod
@@ -95,8 +96,11 @@ def first_runs(method: DirectMethod) -> list[Run]:
 
 
 def resumed_run(method: DirectMethod, guess: Solution) -> Run:
+    if (resumed := taken(method, guess.trajectory)) is not None:
+        return advanced(Run(method, "the guess", resumed.attempt), resumed)[0]
     iterate = from_solution(method.model, method.transfer.reduced, guess)
-    plan = method.refiner.resumed(iterate, float(np.nan_to_num(guess.objective)))
+    is_answer = guess.trajectory.costates is not None
+    plan = method.refiner.resumed(iterate, float(np.nan_to_num(guess.objective)), is_answer)
     return Run(method, "the guess", Attempt(iterate, plan, warm=bool(iterate.costates.values.any())))
 
 

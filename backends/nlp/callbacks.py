@@ -34,7 +34,6 @@ class Oracle:
         self.on_iteration: Callable[[Array], bool]
         self.proximity = np.zeros(program.layout.size)
         """Weights on the squared step, which changes no answer."""
-        self._last: tuple[bytes, Linearisation] | None = None
 
         self.price = 0.0
         """Of the virtual controls."""
@@ -91,10 +90,8 @@ class Oracle:
         return cost + self.price * virtual.sum(), rows + self.virtual @ virtual
 
     def _linearise(self, z: Array) -> Linearisation:
-        if self._last is None or self._last[0] != z.tobytes():
-            with self.monitor.timing("derivatives"):
-                self._last = z.tobytes(), self._program.linearise(z)
-        return self._last[1]
+        with self.monitor.timing("derivatives"):
+            return self._program.linearise(z)
 
     def _gradient(self, unknowns: Array, _: Array) -> Sequence[Any]:
         z, virtual = self.split(unknowns)

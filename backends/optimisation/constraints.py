@@ -22,7 +22,7 @@ class Constraints:
         low, high = np.flatnonzero(program.lower > -np.inf), np.flatnonzero((program.upper < np.inf) & ~fixed)
         self._bounded = np.append(low, high)
         self._signs = np.repeat([1.0, -1.0], [len(low), len(high)])
-        self._limits = np.append(program.lower[low], program.upper[high])
+        self._bounds, self._limits = program.bounds.reshape(-1), np.append(low, self._size + high)
 
         index = np.arange(program.height)
         self.is_equality = np.append(index < program.equalities, fixed[self._bounded])
@@ -41,7 +41,7 @@ class Constraints:
         """Of the Jacobian of s."""
 
     def values(self, z: Array, rows: Array) -> Array:
-        return np.append(rows, self._signs * (z[self._bounded] - self._limits))
+        return np.append(rows, self._signs * (z[self._bounded] - self._bounds[self._limits]))
 
     def slopes(self, at: Linearisation) -> Array:
         """The values of the Jacobian of s."""

@@ -33,6 +33,8 @@ class NewtonSettings:
     steps: int = 7
     farthest: float = 1.5
     """From the centre: a scaled control's whole range, and a little more."""
+    response: float = 10
+    """How much farther an unknown may go than the linear equalities force any to."""
     inexactness: float = 0.1
     """The share of its gain to which a damped problem is solved."""
     wrongly_active: float = 0.1
@@ -54,6 +56,8 @@ class ProximalProblem(NamedTuple):
     centre: PrimalDual
     damping: float
     accuracy: float
+    forced: float = 0.0
+    """How far the centre is from meeting the linear equalities, as after a change of the initial state."""
 
     def gain(self, z: Array, y: Array, at_centre: tuple[float, Array], here: tuple[float, Array]) -> float:
         """From the costs and the constraints, with each violation charged at its multiplier."""
@@ -69,7 +73,7 @@ class ProximalProblem(NamedTuple):
         return self.damping * self.program.shares * (z - self.centre.z)
 
     def is_near(self, z: Array) -> bool:
-        return bool(np.abs(z - self.centre.z).max() < SETTINGS.farthest)
+        return bool(np.abs(z - self.centre.z).max() < SETTINGS.farthest + SETTINGS.response * self.forced)
 
     def solved(self, z: Array, y: Array, gain: float) -> ProximalStep:
         program = self.program

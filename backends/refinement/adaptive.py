@@ -16,6 +16,7 @@ from backends.collocation.schemes import Gauss
 from backends.collocation.transfer import Iterate
 from backends.refinement.arcs import Structure, sampled
 from backends.refinement.breaks import fit_breaks, nearest
+from backends.refinement.coarsening import joined
 from backends.refinement.estimates import ErrorEstimate
 from backends.refinement.first_mesh import SETTINGS as FIRST
 from backends.refinement.first_mesh import Features, features_along, intervals_needed
@@ -40,6 +41,8 @@ class RefinementSettings:
     """Times the tolerance: an error that one more mesh will not cure."""
     burden: int = 10
     """A guess's mesh is dropped if it misses grossly with this many times the intervals of a first mesh."""
+    worth_joining: float = 0.8
+    """The share of an answer's intervals to which joining must bring them down."""
     trials: int = 2
     """The refinements over which the objective's change is taken as a bound on its error."""
 
@@ -92,7 +95,7 @@ class Adaptive:
         features = features_along(self.model, start.on(breaks).trajectory(self.model), is_guess=True)
         return MeshPlan(Mesh(Gauss(self._with_features(breaks, features), self.degree)), rough=True)
 
-    def resumed(self, guess: Iterate, cost: float) -> MeshPlan:
+    def resumed(self, guess: Iterate, cost: float, is_answer: bool) -> MeshPlan:
         options, scheme = self.options, Gauss(guess.breaks, self.degree)
         levels = sampled(self.reduced, self.model.values, guess, scheme.nodes[scheme.points])[2]
         structure = Structure(
@@ -101,9 +104,15 @@ class Adaptive:
         low_order = len(guess.controls.columns.nodes) < 3
         suits = scheme.intervals >= FIRST.fewest_intervals / 2 and len(scheme.nodes) <= options.max_nodes
         kept = suits and options.nodes is None and not low_order
-        breaks = guess.breaks if kept else self.first(guess).mesh.scheme.breaks
+        if kept:
+            breaks = self._coarsened(guess) if is_answer else guess.breaks
+        else:
+            breaks = self.first(guess).mesh.scheme.breaks
         features = features_along(self.model, guess.trajectory(self.model))
         return MeshPlan(self._fitted(breaks, features, structure, structure.switches(features.events)))
+
+    def is_wasteful(self, answer: Iterate) -> bool:
+        return len(self._coarsened(answer)) < len(answer.breaks)
 
     def review(self, plan: MeshPlan, answer: Answer, tolerance: float) -> Review:
         mesh, history, iterate = plan.mesh, plan.memory or History(), answer.iterate
@@ -149,6 +158,18 @@ class Adaptive:
         gross = errors.local[pieces > 1].max(initial=0) > SETTINGS.gross * tolerance
         rough = first_fit or gross or errors.corners_after(pieces) > tolerance
         return Review(errors.largest, errors.gap, bool(done), MeshPlan(following, bool(rough), history))
+
+    def _coarsened(self, answer: Iterate) -> Array:
+        """Its own breaks, unless joining intervals would save enough to pay for a new transcription."""
+        breaks, worthwhile = answer.breaks, SETTINGS.worth_joining * (len(answer.breaks) - 1)
+        if not (self.options.refine and worthwhile > FIRST.fewest_intervals):
+            return breaks
+        accuracy = self.degree, self.options.tolerance
+        if len(joined(answer, *accuracy, FIRST.fewest_intervals * breaks)) - 1 > worthwhile:
+            return breaks
+        needed = np.interp(breaks, *intervals_needed(self.model, self.reduced, answer))
+        fewer = joined(answer, *accuracy, needed)
+        return fewer if len(fewer) - 1 <= worthwhile else breaks
 
     def _unburdened(self, iterate: Iterate, breaks: Array) -> Array:
         """A guess's fine mesh that misses grossly is fine in the wrong places, and is better dropped."""

@@ -31,10 +31,13 @@ class BettsHuffman:
         nodes = self.options.nodes or min(_FIRST_NODES, self.options.max_nodes)
         return self._plan(np.linspace(0, 1, nodes))
 
-    def resumed(self, guess: Iterate, cost: float) -> MeshPlan:
+    def resumed(self, guess: Iterate, cost: float, is_answer: bool) -> MeshPlan:
         if self.options.nodes is None and _FIRST_NODES <= len(guess.breaks) <= self.options.max_nodes:
             return self._plan(guess.breaks)
         return self.first(guess)
+
+    def is_wasteful(self, answer: Iterate) -> bool:
+        return False
 
     def _plan(self, breaks: Array) -> MeshPlan:
         return MeshPlan(Mesh(Trapezoid(fit_breaks(breaks, interior_breaks(self.model), np.zeros(0)))))

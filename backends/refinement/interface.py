@@ -46,8 +46,12 @@ class Review(NamedTuple):
 class Refiner(Protocol):
     def first(self, start: Iterate, finer: int = 1) -> MeshPlan: ...
 
-    def resumed(self, guess: Iterate, cost: float) -> MeshPlan:
-        """The mesh on which to go on from an earlier answer."""
+    def resumed(self, guess: Iterate, cost: float, is_answer: bool) -> MeshPlan:
+        """The mesh on which to go on. Only an answer shows which of its intervals are idle."""
+        ...
+
+    def is_wasteful(self, answer: Iterate) -> bool:
+        """Whether `resumed` would give a coarser mesh."""
         ...
 
     def review(self, plan: MeshPlan, answer: Answer, tolerance: float) -> Review: ...

@@ -271,6 +271,10 @@ class Model:
         name = split_phase(name, self.phases)[1]
         return whole if (whole := name.partition("[")[0]) in self.continuous else name
 
+    @property
+    def has_free_horizon(self) -> bool:
+        return self.built(_has_free_horizon)
+
     def final_time_at(self, variables: Array) -> float:
         """The length of the horizon at these values of `v`."""
         return float(self.built(_final_time)(variables, self.values)[0][0])
@@ -306,7 +310,7 @@ class Model:
         self._check_times()
 
     def _check_times(self) -> None:
-        if not depends(self.final_time, self.v):
+        if not self.has_free_horizon:
             final_time = self.final_time_at(np.zeros(self.variables.size))
             if self.time_maps and not final_time > 0:
                 raise ModelError("The final time must be later than the initial time.")
@@ -375,6 +379,10 @@ def _bound_rows(symbols: ca.SX, bounds: Range) -> list[Constraint]:
         for symbol, bound in zip(entries(symbols), entries(values), strict=True)
         if not (bound.is_constant() and np.isinf(float(bound)))
     ]
+
+
+def _has_free_horizon(model: Model) -> bool:
+    return depends(model.final_time, model.v)
 
 
 def _final_time(model: Model) -> Evaluator:

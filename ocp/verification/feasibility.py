@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ocp.core.trajectory import Trajectory
 from ocp.verification.functionals import Measures
 from ocp.verification.instability import split_into_legs
 from ocp.verification.propagation import propagate
+from ocp.verification.remembering import remembered
 
 TOLERANCE = 1e-4
 """Of both errors. The manual promises it."""
@@ -38,15 +38,8 @@ class Verification:
     feedback. Each leg then starts from the reported state, and `terminal_error` adds up their misses."""
 
 
-# The backend, `solve` and the user all ask about the same trajectory; it is propagated once.
-_known: WeakKeyDictionary[Trajectory, tuple[Model, Verification]] = WeakKeyDictionary()
-
-
 def verify(model: Model, trajectory: Trajectory, tolerance: float = TOLERANCE) -> Verification:
-    known = _known.get(trajectory)
-    if known is None or known[0] is not model:
-        known = _known[trajectory] = model, _measure(model, trajectory)
-    return _judged(known[1], tolerance)
+    return _judged(_measure(model, trajectory), tolerance)
 
 
 def tolerance_for(options: Options) -> float:
@@ -59,6 +52,7 @@ def _judged(measured: Verification, tolerance: float) -> Verification:
     return replace(measured, ok=bool(within and np.isfinite(measured.objective)))
 
 
+@remembered
 def _measure(model: Model, trajectory: Trajectory) -> Verification:
     """By one propagation or, if that fails and the dynamics are too unstable for it, by several legs."""
     with np.errstate(all="ignore"):

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -21,7 +20,8 @@ from ocp.numerics.evaluator import Array, Evaluator, Indices, finite
 from ocp.numerics.symbolic import stack
 from ocp.verification.hazards import Hazards, Switch
 from ocp.verification.pulses import Pulses
-from ocp.verification.sizes import Movement
+from ocp.verification.remembering import remembered
+from ocp.verification.sizes import sizes_of
 
 
 @dataclass(frozen=True)
@@ -102,25 +102,16 @@ class _Features(NamedTuple):
     """Every time above and every other event, but for those that are breaks already."""
 
 
-# The solver, the verification and the objective all ask about the same trajectory.
-_known: WeakKeyDictionary[Trajectory, tuple[Model, _Features]] = WeakKeyDictionary()
-
-
+@remembered
+@np.errstate(all="ignore")
 def _features(model: Model, trajectory: Trajectory) -> _Features:
-    known = _known.get(trajectory)
-    if known is None or known[0] is not model:
-        with np.errstate(all="ignore"):
-            known = _known[trajectory] = model, _find_features(model, trajectory)
-    return known[1]
-
-
-def _find_features(model: Model, trajectory: Trajectory) -> _Features:
     detectors, breaks = model.built(_Detectors), trajectory.breaks
     if not (detectors.any_hazard and 0 < breaks[-1] < np.inf):
         return _Features(_NONE, _NONE, _NONE)
 
     def breaks_with(*times: Array) -> Array:
-        return np.union1d(breaks, _distinct(np.concatenate(times), breaks))
+        more = np.concatenate(times)
+        return np.union1d(breaks, _distinct(more, breaks)) if more.size else breaks
 
     timed = time_events(model, trajectory.variables)
     crossed, in_rates = _crossings_along(model, trajectory, breaks_with(timed))
@@ -133,6 +124,8 @@ def _find_features(model: Model, trajectory: Trajectory) -> _Features:
 
 def _distinct(times: Array, breaks: Array) -> Array:
     """Sorted, each once, and only those between the breaks and apart from them."""
+    if not times.size:
+        return times
     margin = SETTINGS.same_time * breaks[-1]
     times = np.sort(times[(times > breaks[0]) & (times < breaks[-1])])
     following = np.searchsorted(breaks, times)
@@ -226,7 +219,7 @@ def _crossings_along(model: Model, trajectory: Trajectory, breaks: Array) -> tup
 
 
 def _arguments_along(model: Model, trajectory: Trajectory, moving: _Switches) -> Functions:
-    errors = SETTINGS.state_noise * Movement(model, trajectory).sizes.states
+    errors = SETTINGS.state_noise * sizes_of(model, trajectory).states
     constants = trajectory.variables, model.values, errors
 
     def arguments(times: Array) -> tuple[Array, Array]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -15,8 +14,9 @@ from ocp.core.trajectory import Trajectory, gauss_points
 from ocp.numerics.evaluator import Array, Evaluator, finite
 from ocp.numerics.symbolic import entries, guard_norms, stack
 from ocp.verification.features import parents, resolved
+from ocp.verification.remembering import remembered
 from ocp.verification.sizes import SETTINGS as SIZE_SETTINGS
-from ocp.verification.sizes import Movement, Sizes
+from ocp.verification.sizes import Sizes, sizes_of
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,6 @@ class ViolationSettings:
 
 SETTINGS = ViolationSettings()
 _ZOOM_OFFSETS = np.linspace(-1, 1, 9)
-# A backend, verification and the next solve all ask about the same trajectory.
-_sizes: WeakKeyDictionary[Trajectory, tuple[Model, Sizes]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +52,7 @@ class Measures:
 
     @cached_property
     def integrals(self) -> Array:
-        return self._areas.sum(axis=(0, 1))
-
-    @cached_property
-    def _areas(self) -> Array:
-        """By interval, quadrature point and integral."""
-        if not self.model.q.numel():
-            return np.empty((0, 0, 0))
-        positions, weights = gauss_points(len(self.trajectory.states.nodes) + 3)
-        (integrands,) = self.along(self.model.built(_integrands), *self.resolved.across(positions))
-        return np.outer(np.diff(self.resolved.breaks), weights)[..., None] * integrands
+        return _integrals(self.model, self.trajectory)[0]
 
     @cached_property
     def ends(self) -> list[Array]:
@@ -85,16 +74,13 @@ class Measures:
     @cached_property
     def sizes(self) -> Sizes:
         """How far each unknown moves."""
-        known = _sizes.get(self.trajectory)
-        if known is None or known[0] is not self.model:
-            known = _sizes[self.trajectory] = self.model, Movement(self.model, self.trajectory).sizes
-        return known[1]
+        return sizes_of(self.model, self.trajectory)
 
     @property
     def end_sizes(self) -> Array:
         """Likewise for the model's `end_symbols`, but for the parameters."""
         x, u, v = self.sizes
-        integrals = np.abs(self._areas).sum(axis=(0, 1))  # an integral may be zero by cancellation
+        integrals = _integrals(self.model, self.trajectory)[1]
         interior = np.append(x, u)[list(self.model.interior.entries)]
         return np.concatenate([x, u, x, u, integrals, interior, v])
 
@@ -167,6 +153,17 @@ class Measures:
             intervals, rows, centres = intervals[kept], rows[kept], near[peaks, best][kept]
             spacing /= 4
         return worst, when
+
+
+@remembered
+def _integrals(model: Model, trajectory: Trajectory) -> tuple[Array, Array]:
+    """And those of the integrands' magnitudes, since an integral may be zero by cancellation."""
+    if not model.q.numel():
+        return np.empty(0), np.empty(0)
+    measures, (positions, weights) = Measures(model, trajectory), gauss_points(len(trajectory.states.nodes) + 3)
+    (integrands,) = measures.along(model.built(_integrands), *measures.resolved.across(positions))
+    areas = np.outer(np.diff(measures.resolved.breaks), weights)[..., None] * integrands
+    return areas.sum(axis=(0, 1)), np.abs(areas).sum(axis=(0, 1))
 
 
 def _violations(residuals: Array, reaches: Array) -> Array:

@@ -24,7 +24,7 @@ from ocp.core.model import Model
 from ocp.core.trajectory import Piecewise, Trajectory, chebyshev_points, shaping
 from ocp.numerics.evaluator import Array
 from ocp.numerics.symbolic import entries, guard_norms, stack
-from ocp.verification.sizes import Movement
+from ocp.verification.sizes import magnitudes_of, sizes_of
 
 
 @dataclass(frozen=True)
@@ -82,10 +82,10 @@ def propagate(model: Model, trajectory: Trajectory, restarts: Collection[int] = 
         np.isfinite(part).all() for part in (trajectory.states.values, controls.columns.values, breaks)
     ):
         return None
-    movement = Movement(model, trajectory)
     centres = reported[0]
     # No step can be more exact than the rounding of the states from which its rates are computed.
-    scales = movement.sizes.states + _EPSILON / SETTINGS.tolerance * movement.magnitudes
+    rounding = _EPSILON * magnitudes_of(model, trajectory)
+    scales = sizes_of(model, trajectory).states + rounding / SETTINGS.tolerance
     shared = np.concatenate([*controls.limits, trajectory.variables, model.values, centres, scales])
     own = [breaks[:-1], np.diff(breaks), controls.columns.values.reshape(count, -1)]
     data = np.column_stack([*own, np.tile(shared, (count, 1))])

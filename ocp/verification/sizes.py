@@ -12,7 +12,8 @@ import numpy as np
 from ocp.core.model import Model
 from ocp.core.trajectory import Trajectory
 from ocp.numerics.evaluator import Array, Evaluator, finite
-from ocp.numerics.symbolic import depends, stack
+from ocp.numerics.symbolic import stack
+from ocp.verification.remembering import remembered
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,23 @@ class Sizes(NamedTuple):
     variables: Array
 
 
+def sizes_of(model: Model, trajectory: Trajectory) -> Sizes:
+    return _measured(model, trajectory)[0]
+
+
+def magnitudes_of(model: Model, trajectory: Trajectory) -> Array:
+    """For each state, what its rounding errors are a share of: itself, and the states that drive it."""
+    return _measured(model, trajectory)[1]
+
+
+@remembered
+def _measured(model: Model, trajectory: Trajectory) -> tuple[Sizes, Array]:
+    movement = _Movement(model, trajectory)
+    return movement.sizes, movement.magnitudes
+
+
 @dataclass(frozen=True, eq=False)
-class Movement:
+class _Movement:
     """A size is a quantity's range, max - min, so neither its origin nor its unit alters a verdict.
 
     A quantity at rest has no range but its noise. It takes a share of how far it could move: a control, of
@@ -69,7 +85,6 @@ class Movement:
 
     @cached_property
     def magnitudes(self) -> Array:
-        """For each state, what its rounding errors are a share of: itself, and the states that drive it."""
         own = np.abs(self._samples[0]).max(axis=0)
         return own + self._gains[:, : len(own)] @ finite(own)
 
@@ -115,7 +130,7 @@ class Movement:
         """
         model, trajectory = self.model, self.trajectory
         count, states, horizon = SETTINGS.jacobian_samples, model.states.size, trajectory.breaks[-1]
-        shortest = SETTINGS.instant if depends(model.final_time, model.v) else 0
+        shortest = SETTINGS.instant if model.has_free_horizon else 0
         if not shortest < horizon < np.inf:
             return np.zeros((states, states + model.controls.size))
         points = trajectory.at(*trajectory.states.locate(horizon * (np.arange(count) + 0.5) / count))
