@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from copy import copy
 from typing import NamedTuple
 
 import casadi as ca
@@ -40,8 +39,8 @@ def sums_at(places: Indices, values: Array, size: int = 0) -> Array:
 
 def with_values(pattern: sparse.csc_array, values: Array) -> sparse.csc_array:
     """Skips the constructor's checks, which cost more than a product with a small matrix."""
-    matrix = copy(pattern)
-    matrix.data = values
+    matrix = object.__new__(type(pattern))
+    vars(matrix).update(vars(pattern), data=values)
     return matrix
 
 

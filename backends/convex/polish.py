@@ -30,7 +30,7 @@ class PolishSettings:
     relief: float = 10
     """The factor by which the damping falls after a success."""
     caution: float = 10
-    """The factor by which it rises after a failure..."""
+    """The factor by which it rises after a failure at the first step..."""
     cautious: tuple[float, float] = (1e-2, 10)
     """...and the range in which it then lies."""
     setbacks: int = 3
@@ -95,11 +95,18 @@ class Polish:
         task, program, least = self._task, self._task.program, kkt.SETTINGS.least_damping
         start = with_all_multipliers(program, start)
         point, gain, total, setbacks = start, SETTINGS.first_gain, 0.0, 0
+        relief = SETTINGS.relief
         while setbacks < SETTINGS.setbacks:
             asked = self._damping
-            step = self._step(ProximalProblem(program, point, asked, task.accuracy, _forced(program, point)), gain)
+            step = self._step(
+                ProximalProblem(program, point, asked, task.accuracy, _forced(program, point)), gain
+            )
             if step is None or (point is not start and step.gain < -task.accuracy):
-                self._damping = float(np.clip(SETTINGS.caution * asked, *SETTINGS.cautious))
+                if point is start:
+                    self._damping = float(np.clip(SETTINGS.caution * asked, *SETTINGS.cautious))
+                else:  # bisect between this damping and the last that worked
+                    relief = relief**0.5
+                    self._damping = asked * relief
                 setbacks += 1
                 continue
             former, point, gain = point, step.point, max(abs(step.gain), 10 * task.accuracy)
@@ -112,7 +119,7 @@ class Polish:
                 break
             # Where negative curvature keeps the damping up, the cone programs take longer steps.
             setbacks += step.damping > asked
-            self._damping = max(step.damping / SETTINGS.relief, least)
+            self._damping = max(step.damping / relief, least)
         return Polished(point, None) if total > task.accuracy else None
 
     def _step(self, problem: ProximalProblem, expected_gain: float) -> ProximalStep | None:
@@ -124,5 +131,5 @@ class Polish:
 
 def _forced(program: Program, point: PrimalDual) -> float:
     equalities = slice(program.defects, program.equalities)
-    misses = program.values(point.z)[1][equalities][~program.rows.linearised[equalities]]
+    misses = program.linearise(point.z).rows[equalities][~program.rows.linearised[equalities]]
     return float(np.abs(misses).max(initial=0))

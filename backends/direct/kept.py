@@ -25,7 +25,7 @@ class KeepingSettings:
     most_unknowns: int = 20_000
     """A larger program would hold tens of megabytes, and its set-up is the lesser part of a solve."""
     drift: float = 10
-    """The factor by which the cost or a state may grow or shrink before the scales are chosen anew."""
+    """The factor by which a state, or the root of the cost, may change before the scales are chosen anew."""
     at_rest: float = 1e-3
     """A scaled magnitude below this counts as this much."""
 
@@ -93,7 +93,13 @@ def taken(method: DirectMethod, guess: Trajectory) -> Resumed | None:
         return None
     result, start = answer.result, answer.point._replace(z=answer.point.z.clip(program.lower, program.upper))
     plan = result.attempt.plan._replace(rough=False, memory=None)
-    attempt = Attempt(result.answer.iterate, plan, warm=True, mesh_share=result.attempt.mesh_share)
+    attempt = Attempt(
+        result.answer.iterate,
+        plan,
+        warm=True,
+        mesh_share=result.attempt.mesh_share,
+        iteration_share=result.answer.cost_size / program.scales.cost,
+    )
     return Resumed(attempt, kept.transcribed._replace(starts=[start]), kept._replace(answers=(answer,)))
 
 
@@ -109,7 +115,8 @@ def _suits(method: DirectMethod, kept: _Kept, answer: _Answer) -> bool:
 
 def _extents(program: Program, answer: _Answer) -> Array:
     states = np.abs(answer.point.z[program.layout.x]).max(axis=0)
-    return np.append(states, abs(answer.result.answer.cost) / program.scales.cost).clip(SETTINGS.at_rest)
+    cost = abs(answer.result.answer.cost) / program.scales.cost
+    return np.maximum(np.append(states, cost**0.5), SETTINGS.at_rest)
 
 
 def _events(method: DirectMethod, result: MeshResult) -> Array:

@@ -12,7 +12,7 @@ from backends.direct.mesh_loop import Run, advanced
 from backends.direct.records import DirectMethod, Ending, MeshResult, Termination
 from backends.direct.report import as_solution
 from backends.direct.restarts import restarts, without_relaxing
-from backends.direct.starts import first_runs, resumed_run, unsolved_runs
+from backends.direct.starts import continued_run, first_runs, on_own_meshes, resumed_run, unsolved_runs
 from ocp import Solution, Status
 
 
@@ -55,7 +55,7 @@ def ranked_runs(method: DirectMethod, guess: Solution | None, margin: float) -> 
             return [replace(unsolved_runs(method)[0], ending=ending)]
         runs = [] if guess is None else finished([resumed_run(method, guess)], margin)
         if not runs or _calls_for_restart(runs[0]):
-            runs = _ranked(runs + finished(first_runs(method), margin))
+            runs = _ranked(runs + finished(_from_starts(method, margin), margin))
         for restart in restarts(runs[0]) if _calls_for_restart(runs[0]) else ():
             runs = _ranked(runs + finished([restart], margin))
             if not _calls_for_restart(runs[0]):
@@ -66,6 +66,18 @@ def ranked_runs(method: DirectMethod, guess: Solution | None, margin: float) -> 
                     runs.insert(0, exact)
                     break
         return [_concluded(runs[0], runs[1:]), *runs[1:]]
+
+
+def _from_starts(method: DirectMethod, margin: float) -> list[Run]:
+    """However many nodes are asked for, several starts race on small meshes; only the winners go on."""
+    if (coarse := on_own_meshes(method)) is None:
+        return first_runs(method)
+    runs = [run for run in finished(first_runs(coarse), margin) if run.answers]
+    if not runs or _status(runs[0]) is Status.INFEASIBLE:
+        return first_runs(method)
+    ceiling = _ceiling(runs[0], margin)
+    winners = [runs[0], *(run for run in runs[1:] if _succeeded(run) and _cost(run) <= ceiling)]
+    return [continued_run(method, run.name, _reported(run).answer) for run in winners]
 
 
 def finished(runs: list[Run], margin: float) -> list[Run]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backends.collocation.program import PrimalDual, Program
+from backends.collocation.sparsity import sums_at
 from backends.collocation.transfer import Transcribed
 from backends.direct.diagnosis import blame
 from backends.direct.initial_guess import perturbed
@@ -20,7 +21,7 @@ from backends.optimisation.interface import Exit, Outcome, Task
 from backends.refinement.interface import Answer
 from backends.refinement.limiter import without_overshoots
 from backends.refinement.needles import needle_variations
-from ocp.numerics.evaluator import Array
+from ocp.numerics.evaluator import Array, Indices, Mask, finite
 from ocp.verification.functionals import Measures
 from ocp.verification.optimality import ACCEPTABLE
 
@@ -114,11 +115,12 @@ def _assessed(
     program, point = task.program, outcome.point
     sizes = sizes if attempt.first_sizes is None else attempt.first_sizes
     answer = _answer(method, program, point, sizes)
+    violation = float(program.violations(program.values(point.z)[1]).max())
     result = MeshResult(
         attempt,
         outcome.exit,
         answer,
-        infeasibility=float(np.nan_to_num(program.violations(program.values(point.z)[1]).max(), nan=np.inf)),
+        infeasibility=math.inf if math.isnan(violation) else violation,
         relaxation_gap=method.transfer.relaxation_gap(program, point.z),
         sizes=sizes,
         memory=outcome.memory,
@@ -163,21 +165,26 @@ def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_siz
             np.minimum(magnitudes, 10 * moved + kernels.logarithmic * 1e-2 * magnitudes), floors
         ),
         cost=float(cost),
-        cost_size=float(np.clip(np.nan_to_num(abs(cost)), SETTINGS.least_cost_size * scale, scale)),
+        cost_size=min(max(SETTINGS.least_cost_size * scale, abs(float(cost))), scale),
         multiplier_mass=scale * _multiplier_mass(program, point),
     )
 
 
 def _multiplier_mass(program: Program, point: PrimalDual) -> Array:
     """Of the user's path constraints and of the bounds on the states, by interval."""
+    on_path, intervals = program.built(_path_rows)
+    of_bounds = np.abs(point.bound_multipliers[program.layout.x]).sum(axis=1)
+    masses = finite(np.append(np.abs(point.multipliers[on_path]), of_bounds))
+    return sums_at(intervals, masses, program.scheme.intervals)
+
+
+def _path_rows(program: Program) -> tuple[Mask, Indices]:
+    """The user's; and the interval of each, then of each node."""
     rows, scheme = program.rows, program.scheme
     named = np.array([bool(label) for label in program.transcription.labels])[rows.label]
     on_path = named & ~np.isnan(rows.time) & (rows.head | (np.arange(program.height) < program.first_cone))
     times = np.append(rows.time[on_path], scheme.nodes)
-    masses = np.append(
-        np.abs(point.multipliers[on_path]), np.abs(point.bound_multipliers[program.layout.x]).sum(axis=1)
-    )
-    return np.histogram(times, scheme.breaks, weights=np.nan_to_num(masses))[0]
+    return on_path, scheme.breaks[1:-1].searchsorted(times, side="right")
 
 
 def _curvature(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,9 @@ from backends.direct.kept import taken
 from backends.direct.mesh_loop import Run, advanced
 from backends.direct.one_mesh import Shared
 from backends.direct.records import Attempt, DirectMethod
+from backends.direct.termination import AsSeed
+from backends.refinement.adaptive import Adaptive
+from backends.refinement.interface import Answer
 from ocp import ModelError, Solution
 from ocp.numerics.evaluator import Array
 
@@ -30,6 +33,9 @@ class StartSettings:
     basin: float = 0.05
     basin_cost: tuple[float, float] = (-1e-4, 1e-2)
     """An iterate is in an optimum's basin if its states are that near, and its cost differs by this much."""
+    worth_racing: float = 4
+    racing_tolerance: float = 1e-5
+    """If `nodes` is that many times a first mesh's, the starts are first solved without it, to this."""
 
 
 SETTINGS = StartSettings()
@@ -102,6 +108,24 @@ def resumed_run(method: DirectMethod, guess: Solution) -> Run:
     is_answer = guess.trajectory.costates is not None
     plan = method.refiner.resumed(iterate, float(np.nan_to_num(guess.objective)), is_answer)
     return Run(method, "the guess", Attempt(iterate, plan, warm=bool(iterate.costates.values.any())))
+
+
+def continued_run(method: DirectMethod, name: str, answer: Answer) -> Run:
+    plan = method.refiner.resumed(answer.iterate, answer.cost, is_answer=True)
+    return Run(method, name, Attempt(answer.iterate, plan, warm=True))
+
+
+def on_own_meshes(method: DirectMethod) -> DirectMethod | None:
+    """As if `nodes` were not given; None unless there are starts to race, and that would be far cheaper."""
+    nodes, refiner = method.options.nodes, method.refiner
+    if nodes is None or len(method.model.starts) < 2 or not isinstance(refiner, Adaptive):
+        return None
+    tolerance = max(method.options.tolerance, SETTINGS.racing_tolerance)
+    options = replace(method.options, nodes=None, refine=True, max_nodes=nodes, tolerance=tolerance)
+    rules = AsSeed(method.model, options, method.monitor)
+    coarse = replace(method, options=options, refiner=replace(refiner, options=options), rules=rules)
+    first_nodes = len(unsolved_runs(coarse)[0].next.plan.mesh.scheme.nodes)
+    return coarse if SETTINGS.worth_racing * first_nodes <= nodes else None
 
 
 def _holding(program: Program, starts: list[PrimalDual]) -> Array | None:

@@ -158,8 +158,8 @@ class ByCertificate:
     def _best(self, results: Sequence[MeshResult]) -> MeshResult:
         """The feasible answer whose cost, with its gap added, is least; else the last answer, or iterate."""
         answers, tolerance = _answers(results), self.options.tolerance
-        if not answers:
-            return results[-1]
+        if len(answers) < 2:
+            return (answers or results)[-1]
 
         def rank(result: MeshResult) -> tuple[bool, float]:
             """Where two costs differ by less than an acceptable gap, the smaller gap decides."""

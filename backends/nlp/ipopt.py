@@ -156,6 +156,8 @@ def _options(task: Task) -> dict[str, Any]:
         "theta_max_fact": SETTINGS.worsening,
         "mumps_pivot_order": 0,
         "mumps_permuting_scaling": 0,
+        "mumps_mem_percent": 100,  # IPOPT raises it when needed; its own 1000 is slow to allocate
+        "min_refinement_steps": 0,
     }
     if task.warm:
         # The farther the start is from feasible, the more room its first steps need inside the limits.
@@ -163,6 +165,8 @@ def _options(task: Task) -> dict[str, Any]:
         push = float(np.clip(SETTINGS.push * missed, *SETTINGS.pushes))
         ipopt |= {f"warm_start_{name}": push for name in (*_PUSHES, "mult_bound_push")}
         ipopt |= {"warm_start_init_point": "yes", "mu_init": max(barrier * points**0.5 / 2, push**2)}
+        # Directions with no magnitude go on turning long after all else has settled.
+        ipopt |= {"acceptable_iter": 2, "acceptable_obj_change_tol": task.accuracy / 100}
     elif (
         np.ptp(task.start.z[task.program.layout.u[:, kernels.directions - kernels.states]], axis=0).any()
         and not task.perturbed

@@ -22,7 +22,7 @@ from scipy import sparse
 from backends.monitor import Monitor
 from backends.optimisation.constraints import Constraints
 from backends.optimisation.kkt import Compliance, KktMatrix
-from backends.optimisation.newton import ProximalProblem, ProximalStep
+from backends.optimisation.newton import Merit, ProximalProblem, ProximalStep
 from ocp.numerics.evaluator import Array
 
 
@@ -31,7 +31,7 @@ class BarrierSettings:
     """All by measurement."""
 
     steps: int = 100
-    patience: int = 8
+    patience: int = 16
     """It gives up when so many steps have not halved its distance from the minimum."""
     to_boundary: float = 0.99
     """The share of the way to a cone's boundary that one step may go."""
@@ -140,10 +140,9 @@ def by_barrier(problem: ProximalProblem, expected_gain: float, monitor: Monitor)
     program, z = problem.program, problem.centre.z
     constraints, matrix = program.built(Constraints), program.built(KktMatrix)
     cost, rows = program.values(z)
-    at_centre, error = (cost, constraints.values(z, rows)), np.inf
-    point = Interior.on_path(
-        constraints, at_centre[1], constraints.multipliers(problem.centre), expected_gain
-    )
+    s = constraints.values(z, rows)
+    at_centre, error = Merit(cost, constraints.violations(s)), np.inf
+    point = Interior.on_path(constraints, s, constraints.multipliers(problem.centre), expected_gain)
     damping = problem.damping
     distances: list[float] = []
     for _ in range(SETTINGS.steps):
@@ -152,11 +151,15 @@ def by_barrier(problem: ProximalProblem, expected_gain: float, monitor: Monitor)
         if monitor.limit or not at.is_finite:
             return None
         s, y = constraints.values(z, at.rows), point.compliance.back(point.y)
-        gain = problem.gain(z, y, at_centre, (at.cost, s))
+        here = Merit(at.cost, constraints.violations(s))
+        gain = here.gain_from(at_centre, y)
         allowed = problem.allowed_error(gain)
-        distances.append(max(error, point.gap, constraints.infeasibility(s)))
-        if distances[-1] <= allowed:
+        distance = max(error, point.gap, constraints.infeasibility(here.violations))
+        if distance <= allowed:
             return problem._replace(damping=damping).solved(z, y, gain + point.gap)
+        # The centre is feasible, so at first only the slacks' misses show how far there is to go.
+        misses = point.frames @ s - point.slacks
+        distances.append(max(distance, float(constraints.measure @ np.abs(misses))))
         if _stagnates(distances):
             return None
 
@@ -166,7 +169,6 @@ def by_barrier(problem: ProximalProblem, expected_gain: float, monitor: Monitor)
             return None
         damping = needed
         stationarity = constraints.stationarity(at, y) + problem.pull(z)
-        misses = point.frames @ s - point.slacks
         step = point.step(matrix, stationarity, misses, SETTINGS.least_gap * allowed)
         error = float(abs(step.z @ stationarity) + abs(step.y @ misses))
         z, point = z + step.primal * step.z, point.after(step)

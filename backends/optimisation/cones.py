@@ -45,9 +45,11 @@ class Cones:
         """For each row of the frames."""
 
     def sums(self, values: Array) -> Array:
-        return sums_at(self.owner, values)
+        return sums_at(self.owner, values) if self.are_curved else values
 
     def spectrum(self, vector: Array) -> Spectrum:
+        if not self.are_curved:
+            return Spectrum(vector, vector, self._tail)
         tails = vector * self._tail
         norms = np.sqrt(self.sums(tails**2))
         by_entry = norms[self.owner]
@@ -60,6 +62,8 @@ class Cones:
 
     def frames(self, direction: Array) -> sparse.csr_array:
         """An orthonormal basis of each cone, as rows: the low and high eigenvectors, then the tangents."""
+        if not self.are_curved:
+            return self._blocks
         rows, columns = (side[self._curved] for side in self.pairs)
         first = direction[self.heads[self.owner[rows]] + 1]
         # Householder's reflection of the direction onto the first axis takes the other axes to the tangents.
@@ -73,6 +77,8 @@ class Cones:
 
     def along_frames(self, low: Array, high: Array, tangent: Array) -> Array:
         """A value for each row of the frames, from three for each cone."""
+        if not self.are_curved:
+            return low
         return np.array([low, high, tangent])[np.minimum(self._position, 2), self.owner]
 
 

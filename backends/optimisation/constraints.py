@@ -66,11 +66,13 @@ class Constraints:
 
     def violations(self, s: Array) -> Array:
         """s, less the nearest vector that is feasible."""
+        if not self.cones.are_curved:
+            return np.where(self.is_equality, s, np.minimum(s, 0))
         low, high, direction = self.cones.spectrum(s)
         outside = self.cones.composed(np.minimum(low, 0), np.minimum(high, 0), direction)
         return np.where(self.is_equality, s, outside)
 
-    def infeasibility(self, s: Array) -> float:
+    def infeasibility(self, violations: Array) -> float:
         """The violations' integral; but no point may hide a large one behind the narrowness of its cell."""
-        violations = np.abs(self.violations(s))
+        violations = np.abs(violations)
         return float(max(self.measure @ violations, violations.max(initial=0) / _POINTWISE))

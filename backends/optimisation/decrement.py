@@ -112,7 +112,7 @@ def _least_curvature(program: Program, matrix: KktMatrix, damping: float) -> tup
     def inverse(vector: Array) -> Array:
         return root * matrix.response(root * vector)
 
-    vector = np.random.default_rng(0).standard_normal(len(root))
+    vector = program.built(_random_unknowns)
     for _ in range(SETTINGS.power_iterations):
         vector = inverse(vector / np.linalg.norm(vector))
     if damping > kkt.SETTINGS.least_damping:
@@ -129,6 +129,10 @@ def _least_curvature(program: Program, matrix: KktMatrix, damping: float) -> tup
     damped = (root * vector) @ direction / length
     added = damping + kkt.SETTINGS.regularisation * (direction @ direction) / length
     return float(damped - added), direction
+
+
+def _random_unknowns(program: Program) -> Array:
+    return np.random.default_rng(0).standard_normal(program.layout.size)
 
 
 def _feasible_part(program: Program, z: Array, at: Linearisation, inactive: np.ndarray, step: Array) -> Array:

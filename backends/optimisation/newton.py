@@ -51,6 +51,15 @@ class ProximalStep(NamedTuple):
     gain: float
 
 
+class Merit(NamedTuple):
+    cost: float
+    violations: Array
+
+    def gain_from(self, former: Merit, y: Array) -> float:
+        """With each violation charged at its multiplier."""
+        return float(former.cost - self.cost - y @ (former.violations - self.violations))
+
+
 class ProximalProblem(NamedTuple):
     program: Program
     centre: PrimalDual
@@ -58,11 +67,6 @@ class ProximalProblem(NamedTuple):
     accuracy: float
     forced: float = 0.0
     """How far the centre is from meeting the linear equalities, as after a change of the initial state."""
-
-    def gain(self, z: Array, y: Array, at_centre: tuple[float, Array], here: tuple[float, Array]) -> float:
-        """From the costs and the constraints, with each violation charged at its multiplier."""
-        violations = self.program.built(Constraints).violations
-        return float(at_centre[0] - here[0] - y @ (violations(at_centre[1]) - violations(here[1])))
 
     def allowed_error(self, gain: float) -> float:
         damped = self.damping > kkt.SETTINGS.least_damping
@@ -90,15 +94,16 @@ def by_active_sets(problem: ProximalProblem, monitor: Monitor) -> ProximalStep |
         with monitor.timing("derivatives"):
             at = program.linearise(z)
         s = constraints.values(z, at.rows)
-        at_centre = at_centre or (at.cost, s)
+        here = Merit(at.cost, constraints.violations(s))
+        at_centre = at_centre or here
         if monitor.limit or not at.is_finite:
             return None
         compliance = active_compliance(constraints, s, y)
         active = np.isfinite(compliance.values)
         given, y = y, compliance.scaled(active, y)
         dropped = np.abs(given - y).sum()
-        gain = problem.gain(z, y, at_centre, (at.cost, s))
-        if max(error, constraints.infeasibility(s), dropped) <= problem.allowed_error(gain):
+        gain = here.gain_from(at_centre, y)
+        if max(error, constraints.infeasibility(here.violations), dropped) <= problem.allowed_error(gain):
             return problem.solved(z, y, gain)
         if np.isfinite(error) and dropped > SETTINGS.wrongly_active:
             return None

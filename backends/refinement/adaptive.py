@@ -123,9 +123,8 @@ class Adaptive:
         features = features_along(self.model, answer.trajectory)
         switches = structure.switches(features.events)
         times = np.array([switch.time for switch in switches])
-        may_jump = np.isin(
-            np.arange(len(scheme.breaks)), nearest(scheme.breaks, np.append(times, features.events))
-        )
+        may_jump = np.zeros(len(scheme.breaks), dtype=bool)
+        may_jump[nearest(scheme.breaks, np.append(times, features.events))] = True
         errors = Errors.of(estimate, mesh.arcs, may_jump, history.change(answer))
 
         patient = history.moves < SETTINGS.moves
@@ -143,21 +142,26 @@ class Adaptive:
         else:
             done = not (unsettled or (movable & (wanted > 1)).any())
 
-        breaks = subdivided(scheme.breaks, pieces)
-        if self.options.refine and errors.largest > SETTINGS.gross * tolerance and history == History():
-            breaks = self._unburdened(iterate, breaks)
-        for index in np.flatnonzero(collapsed):
-            breaks, switches = closed(scheme.breaks[index : index + 2], breaks, switches)
-        if len(switches) > 1 and patient and not done:
-            switching = structure.switching(np.array([switch.time for switch in switches]))
-            switches = parted(switches, switching, breaks, 3 * tolerance * answer.cost_size)
-        history = history.after(answer, split=bool((pieces > 1).any()), soften=bool(held))
-        following = self._fitted(breaks, features, structure, switches, history.soft)
-        following = replace(following, constrained_between=mesh.constrained_between or bool(ringing.any()))
-        first_fit = mesh.arcs is None and following.arcs is not None
-        gross = errors.local[pieces > 1].max(initial=0) > SETTINGS.gross * tolerance
-        rough = first_fit or gross or errors.corners_after(pieces) > tolerance
-        return Review(errors.largest, errors.gap, bool(done), MeshPlan(following, bool(rough), history))
+        def plan_next() -> MeshPlan:
+            breaks, moved = subdivided(scheme.breaks, pieces), switches
+            if self.options.refine and errors.largest > SETTINGS.gross * tolerance and history == History():
+                breaks = self._unburdened(iterate, breaks)
+            for index in np.flatnonzero(collapsed):
+                breaks, moved = closed(scheme.breaks[index : index + 2], breaks, moved)
+            if len(moved) > 1 and patient and not done:
+                switching = structure.switching(np.array([switch.time for switch in moved]))
+                moved = parted(moved, switching, breaks, 3 * tolerance * answer.cost_size)
+            memory = history.after(answer, split=bool((pieces > 1).any()), soften=bool(held))
+            following = self._fitted(breaks, features, structure, moved, memory.soft)
+            following = replace(
+                following, constrained_between=mesh.constrained_between or bool(ringing.any())
+            )
+            first_fit = mesh.arcs is None and following.arcs is not None
+            gross = errors.local[pieces > 1].max(initial=0) > SETTINGS.gross * tolerance
+            rough = first_fit or gross or errors.corners_after(pieces) > tolerance
+            return MeshPlan(following, bool(rough), memory)
+
+        return Review(errors.largest, errors.gap, bool(done), plan_next)
 
     def _coarsened(self, answer: Iterate) -> Array:
         """Its own breaks, unless joining intervals would save enough to pay for a new transcription."""
@@ -205,11 +209,13 @@ class FirstMeshOnly(Adaptive):
     """For answers that are only to start another method."""
 
     def review(self, plan: MeshPlan, answer: Answer, tolerance: float) -> Review:
-        return Review(math.nan, 0.0, True, plan)
+        return Review(math.nan, 0.0, True, lambda: plan)
 
 
 def _from_delay(errors: Errors, estimate: ErrorEstimate, switches: Array, tolerance: float) -> np.ndarray:
     """Where a switch that lies off its break explains the error, which cutting would not cure."""
+    if not len(switches):
+        return np.zeros(len(errors.local), dtype=bool)
     states = estimate.answer.iterate.states
     delays = np.zeros(len(errors.local))
     np.maximum.at(

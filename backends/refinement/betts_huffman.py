@@ -46,9 +46,9 @@ class BettsHuffman:
         """The paper's test asks nothing of the gap."""
         errors = _errors(self.model, self.reduced, answer)
         if errors.max() <= tolerance or not self.options.refine:
-            return Review(float(errors.max()), 0.0, True, plan)
+            return Review(float(errors.max()), 0.0, True, lambda: plan)
         breaks = subdivided(plan.mesh.scheme.breaks, _pieces(errors, tolerance))
-        return Review(float(errors.max()), 0.0, False, MeshPlan(Mesh(Trapezoid(breaks))))
+        return Review(float(errors.max()), 0.0, False, lambda: MeshPlan(Mesh(Trapezoid(breaks))))
 
 
 def _errors(model: Model, reduced: Reduced, answer: Answer) -> Array:

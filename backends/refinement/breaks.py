@@ -32,6 +32,8 @@ def fit_breaks(
         after = bisect(placed, time, 1, len(placed) - 1)
         if min(time - placed[after - 1], placed[after] - time) < resolution:
             continue
+        if not (may_add or free[candidate]):  # the two ends of a short arc are nearest to one break
+            candidate = min(max(candidate + (1 if time > fitted[candidate] else -1), 0), len(breaks) - 1)
         if free[candidate] and (distances[index] < _REACH * widths[index] or not may_add):
             fitted[candidate], free[candidate] = time, False
         elif may_add:

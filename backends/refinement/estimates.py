@@ -80,6 +80,8 @@ class ErrorEstimate:
 
     def lost_by_switching(self) -> Array:
         """The excess of the Hamiltonian for bang-bang controls, beyond what the points see."""
+        if not self.reduced.kernels.bang_bang:
+            return np.zeros_like(self._widths)
         # A control that holds a state on its limit has no choice, and there the costates jump at each point.
         riding = self._room[:, 1:-1].max(axis=1).min(axis=1, initial=np.inf) < SETTINGS.on_limit
         between = np.abs(self.at_points.levels.mean(axis=1) - 0.5) < 0.5 - SETTINGS.on_limit
@@ -105,11 +107,11 @@ class ErrorEstimate:
         x, u, costates = iterate.across(np.array([0.0, 1.0]))
         before, after = u[:-1, 1], u[1:, 0]
         times, x, costates = np.nextafter(iterate.breaks[1:-1], 1), x[1:, 0], costates[1:, 0]
-        excess = np.zeros(len(times))
-        for controls, weight in ((before, 1), (after, 1), ((before + after) / 2, -2)):
-            arguments = times, x, controls, costates, iterate.variables, self.model.values
-            excess += weight * self.reduced.hamiltonian(*arguments)
-        excess = np.pad(np.where(may_jump[1:-1], 0, excess.clip(0)), 1)
+        times, x, costates = (np.array([one, one, one]) for one in (times, x, costates))
+        controls = np.array([before, after, (before + after) / 2])
+        values = self.reduced.hamiltonian(times, x, controls, costates, iterate.variables, self.model.values)
+        excess = np.zeros(len(may_jump))
+        excess[1:-1] = np.where(may_jump[1:-1], 0, np.maximum(values[0] + values[1] - 2 * values[2], 0))
         return self._relative(np.maximum(excess[:-1], excess[1:]))
 
     def gained_by_violations(self) -> Array:

@@ -63,17 +63,16 @@ def features_along(model: Model, trajectory: Trajectory, is_guess: bool = False)
     """Where a guess's states cross a corner says nothing of where the answer's will."""
     events = time_events(model, trajectory.variables)
     if not is_guess:
-        events = np.union1d(events, state_events(model, trajectory))
+        events = np.append(events, state_events(model, trajectory))
     horizon = trajectory.breaks[-1]
-    return Features(
-        np.union1d(events / horizon, interior_breaks(model)), unresolved(model, trajectory) / horizon
-    )
+    events = np.append(events / horizon, interior_breaks(model))
+    return Features(np.unique(events) if events.size else events, unresolved(model, trajectory) / horizon)
 
 
 def interior_breaks(model: Model) -> Array:
     """The interior times that the cost or a constraint reads: there the costates jump."""
     times = model.interior_fractions[model.built(_instants_read)]
-    return np.unique(times[(times > SAME_TIME) & (times < 1 - SAME_TIME)])
+    return np.unique(times[(times > SAME_TIME) & (times < 1 - SAME_TIME)]) if times.size else times
 
 
 def _instants_read(model: Model) -> list[int]:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from backends.collocation.mesh import Mesh
@@ -32,15 +35,20 @@ class Answer(NamedTuple):
     """By interval, what a unit of relative violation of the path constraints would gain in the cost."""
 
 
-class Review(NamedTuple):
+@dataclass(frozen=True)
+class Review:
     error: float
     """The largest relative error in any one interval."""
     gap: float
     """The mesh's part of the objective's relative distance from the optimum."""
     done: bool
     """Whether the refiner asks for no other mesh."""
-    next: MeshPlan
-    """Where to go on; if `done`, the same mesh but for where the switches now are."""
+    plan_next: Callable[[], MeshPlan]
+
+    @cached_property
+    def next(self) -> MeshPlan:
+        """Where to go on; if `done`, the same mesh but for where the switches now are."""
+        return self.plan_next()
 
 
 class Refiner(Protocol):

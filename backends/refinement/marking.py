@@ -106,4 +106,4 @@ class Errors:
 
 def _defined(errors: Array) -> Array:
     """Where the problem is undefined between the points, the error is total."""
-    return np.nan_to_num(errors, nan=1, posinf=1, neginf=1)
+    return np.where(np.isfinite(errors), errors, 1)

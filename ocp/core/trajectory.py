@@ -34,6 +34,12 @@ def lagrange_basis(nodes: Array, at: Array) -> Array:
 
 
 @lru_cache(maxsize=64)
+def _usual_basis(nodes: bytes, at: bytes) -> Array:
+    """The same few positions are asked for again and again."""
+    return lagrange_basis(np.frombuffer(nodes), np.frombuffer(at))
+
+
+@lru_cache(maxsize=64)
 def _lagrange_factors(nodes: tuple[float, ...]) -> tuple[Array, Array]:
     """A column of the other nodes for each node, and the product of its distances from them."""
     others = np.array([nodes[:index] + nodes[index + 1 :] for index in range(len(nodes))]).T
@@ -55,15 +61,19 @@ class Piecewise:
 
     def locate(self, times: Array) -> tuple[Indices, Array]:
         """The interval of each time, and the position in it."""
-        intervals = np.clip(np.searchsorted(self.breaks, times, side="right") - 1, 0, len(self.values) - 1)
-        return intervals, (times - self.breaks[intervals]) / np.diff(self.breaks)[intervals]
+        intervals = self.breaks[1:-1].searchsorted(times, side="right")
+        starts = self.breaks[intervals]
+        return intervals, (times - starts) / (self.breaks[intervals + 1] - starts)
 
     def at(self, intervals: Indices, positions: Array) -> Array:
         return (lagrange_basis(self.nodes, positions)[:, None] @ self.values[intervals])[:, 0]
 
     def across(self, positions: Array) -> Array:
         """The values at the same positions in every interval, shaped (intervals, positions, columns)."""
-        return lagrange_basis(self.nodes, positions) @ self.values
+        return (
+            _usual_basis(np.asarray(self.nodes, float).tobytes(), np.asarray(positions, float).tobytes())
+            @ self.values
+        )
 
     def derivative(self) -> Piecewise:
         """Zero in an interval of no length."""
@@ -116,7 +126,11 @@ class Controls:
     def shaped(self, values: Array) -> Array:
         """The controls that these values of the columns stand for."""
         if not self.groups:
-            return values.clip(*self.limits)
+            return (
+                values.copy()
+                if self.bounds is None
+                else np.minimum(np.maximum(values, self.bounds[0]), self.bounds[1])
+            )
         count = math.prod(values.shape[:-1])
         (controls,) = shaping(self.size, self.groups).over(count, values, *self.limits)
         return controls.reshape(*values.shape[:-1], self.size)

@@ -35,6 +35,8 @@ class ViolationSettings:
 
 
 SETTINGS = ViolationSettings()
+_SAMPLES = np.linspace(0, 1, SETTINGS.samples)
+_ENDS = np.array([0.0, 1.0])
 _ZOOM_OFFSETS = np.linspace(-1, 1, 9)
 
 
@@ -57,10 +59,17 @@ class Measures:
     @cached_property
     def ends(self) -> list[Array]:
         """The values of the model's `end_symbols`."""
-        last = len(self.trajectory.breaks) - 2
-        _, x, u = self.trajectory.at(np.array([0, last]), np.array([0.0, 1.0]))
+        _, x, u = self.trajectory.across(_ENDS)
         functionals = np.append(self.integrals, interior_values(self.model, self.trajectory))
-        return [x[0], u[0], x[1], u[1], functionals, self.trajectory.variables, self.model.values]
+        return [
+            x[0, 0],
+            u[0, 0],
+            x[-1, 1],
+            u[-1, 1],
+            functionals,
+            self.trajectory.variables,
+            self.model.values,
+        ]
 
     @cached_property
     def objective(self) -> float:
@@ -124,16 +133,19 @@ class Measures:
         return self.along(evaluator, times, x, u, np.concatenate(self.sizes))
 
     def _worst_violations(self, trajectory: Trajectory) -> tuple[Array, Array]:
-        positions = _inside(np.linspace(0, 1, SETTINGS.samples))
+        positions = _inside(_SAMPLES)
         times, x, u = trajectory.across(positions)
         residuals, reaches = self._path_rows(times, x, u)
+        suspects = _may_hide_more(residuals, reaches)
+        if not suspects.any() and (residuals <= 0).all():
+            return np.zeros(suspects.shape), np.repeat(times[:, :1], suspects.shape[1], axis=1)
         greatest_reaches = _greatest_reaches(trajectory.breaks, residuals, reaches)
         violations = _violations(residuals, np.minimum(reaches, greatest_reaches))
         worst = violations.max(axis=1)
         when = np.take_along_axis(times, violations.argmax(axis=1), axis=1)
 
         # A narrow violation can hide between samples: close in on each peak that might reach zero.
-        intervals, rows = np.nonzero(_may_hide_more(residuals, reaches))
+        intervals, rows = np.nonzero(suspects)
         centres = positions[residuals.argmax(axis=1)[intervals, rows]]
         spacing = 1 / (SETTINGS.samples - 1)
         for _ in range(SETTINGS.zooms):
@@ -160,7 +172,10 @@ def _integrals(model: Model, trajectory: Trajectory) -> tuple[Array, Array]:
     """And those of the integrands' magnitudes, since an integral may be zero by cancellation."""
     if not model.q.numel():
         return np.empty(0), np.empty(0)
-    measures, (positions, weights) = Measures(model, trajectory), gauss_points(len(trajectory.states.nodes) + 3)
+    measures, (positions, weights) = (
+        Measures(model, trajectory),
+        gauss_points(len(trajectory.states.nodes) + 3),
+    )
     (integrands,) = measures.along(model.built(_integrands), *measures.resolved.across(positions))
     areas = np.outer(np.diff(measures.resolved.breaks), weights)[..., None] * integrands
     return areas.sum(axis=(0, 1)), np.abs(areas).sum(axis=(0, 1))

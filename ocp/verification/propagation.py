@@ -121,6 +121,7 @@ def _explicit(step: ca.Function, data: Array, starts: dict[int, Array]) -> Array
 
     records, state, end = bytearray(), x.data, piece[size : 2 * size].data
     done, proposed = 0, np.inf
+    tolerance, safety, greatest = SETTINGS.tolerance, SETTINGS.safety, SETTINGS.greatest_factor
     for interval, length in enumerate(data[:, 1].tolist()):
         constants[:] = data[interval]
         x[:] = starts.get(interval, x)
@@ -131,8 +132,8 @@ def _explicit(step: ca.Function, data: Array, starts: dict[int, Array]) -> Array
             taken = 1 - position if last else h
             numbers[1], numbers[2] = position, taken
             take_step()
-            ratio = numbers[3] / SETTINGS.tolerance
-            factor = SETTINGS.safety * (ratio + _EPSILON) ** -0.2
+            ratio = numbers[3] / tolerance
+            factor = safety * (ratio + _EPSILON) ** -0.2
             if not ratio <= 1:
                 h = taken * max(SETTINGS.least_factor, factor)  # the least for NaN too
                 continue
@@ -141,7 +142,7 @@ def _explicit(step: ca.Function, data: Array, starts: dict[int, Array]) -> Array
             if last:
                 break
             position += taken
-            h = taken * min(SETTINGS.greatest_factor, factor)
+            h = taken * (factor if factor < greatest else greatest)
         else:
             break
         done, proposed = interval + 1, h * length or np.inf

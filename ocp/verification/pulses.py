@@ -37,6 +37,7 @@ class PulseSettings:
 
 
 SETTINGS = PulseSettings()
+_SCREENING = np.linspace(1e-6, 1 - 1e-6, SETTINGS.screening_samples)  # clear of a jump at either end
 
 
 class _Intervals(NamedTuple):
@@ -101,8 +102,7 @@ class _Search(NamedTuple):
 
     def suspects(self, intervals: _Intervals) -> NDArray[np.bool_]:
         """By interval and node: whether the argument moves far, in an interval that may still be halved."""
-        positions = np.linspace(1e-6, 1 - 1e-6, SETTINGS.screening_samples)  # clear of a jump at either end
-        progress = self._evaluate(self.pulses.progress, intervals.times(positions))
+        progress = self._evaluate(self.pulses.progress, intervals.times(_SCREENING))
         least, greatest = np.fmin.reduce(progress, axis=1), np.fmax.reduce(progress, axis=1)
         movement = greatest - least
         nearest_to_zero = np.maximum(least, -greatest) - movement  # even between the samples

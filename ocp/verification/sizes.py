@@ -39,6 +39,7 @@ class SizeSettings:
 
 
 SETTINGS = SizeSettings()
+_SAMPLES = np.linspace(0, 1, SETTINGS.samples)
 
 
 class Sizes(NamedTuple):
@@ -108,7 +109,7 @@ class _Movement:
     @cached_property
     def _samples(self) -> tuple[Array, Array]:
         """States and controls, with a row for each time."""
-        times, x, u = self.trajectory.across(np.linspace(0, 1, SETTINGS.samples))
+        times, x, u = self.trajectory.across(_SAMPLES)
         return x.reshape(times.size, x.shape[2]), u.reshape(times.size, u.shape[2])
 
     @cached_property
