@@ -82,7 +82,11 @@ def polar_balls(form: Form) -> Form:
     """T = σ w with |w|² <= 1, where σ may vanish. A cone is not smooth there, and |T|² <= σ² leaks."""
     kept = []
     for ball in form.balls:
-        least = limits(form.path, form.u).lower[hashes(form.u).index(ball.magnitude.element_hash())]
+        known, index = limits(form.path, form.u), hashes(form.u).index(ball.magnitude.element_hash())
+        # A magnitude that costs nothing is as good at its greatest, so it never has to vanish.
+        others = [row.value for row in known.others if row.kind is not Kind.CONE]
+        is_free = not depends(stack([form.dynamics, form.running, *others]), ball.magnitude)
+        least = known.upper[index] if is_free else known.lower[index]
         if (at_parameters(form, least) or 0) > 0:
             form = replace(form, assumptions=(*form.assumptions, least > 0))
             kept.append(ball)

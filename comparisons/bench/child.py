@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-RIVALS = {"baseline": "baseline", "rockit": "with_rockit", "yapss": "with_yapss"}
+RIVALS = {"baseline": "baseline"} | {name: f"with_{name}" for name in ("asset", "fatrop", "yapss", "rockit")}
 """Each rival's module; any other solver is a backend."""
 
 _NUDGE = 1.01
@@ -32,6 +32,8 @@ def _run_rival(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, Any
         rival = import_module(f"comparisons.bench.rivals.{RIVALS[job['solver']]}")
     except ImportError as error:
         return {"status": "not installed", "message": f"{error}."}
+    if job["loop"]:
+        return _closed_loop(rival.Controller(**job["options"]), clock)
     mission = Rendezvous(**job["settings"])
     began = clock()
     solver = rival.Solver(mission)
@@ -46,6 +48,8 @@ def _run_rival(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, Any
         "answer": answer._asdict(),
     }
     if job["resolve"] and answer.success:
+        if hasattr(solver, "prepare_resolve"):
+            solver.prepare_resolve()
         began = clock()
         if solver.solve(_NUDGE * mission.tf).success:
             measured["resolve_seconds"] = clock() - began
@@ -61,6 +65,10 @@ def _run_backend(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, A
 
     source, options = ProblemSource(job["problem"], job["settings"]), job["options"]
     backend = _imported(job["solver"], scenario=job["problem"].lower().endswith(".toml"))
+    if job["loop"]:
+        from comparisons.bench.horizon.balance import Controller
+
+        return _closed_loop(Controller(backend, options, shifting=job["loop"] == "shifted"), clock)
     began, began_by_the_wall = clock(), time.perf_counter()
     try:
         model = starting_from(source.build(), job["guess"]) if job["guess"] else source.build()
@@ -92,6 +100,12 @@ def _run_backend(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, A
         if ocp.solve(model, backend, solution, {name: _NUDGE * value}, check=False, **options).success:
             measured["resolve_seconds"] = clock() - began
     return measured
+
+
+def _closed_loop(controller: Any, clock: Callable[[], float]) -> dict[str, Any]:
+    from comparisons.bench.horizon.plant import closed_loop  # ASSET's interpreter has no CasADi
+
+    return closed_loop(controller, clock)
 
 
 def _imported(name: str, scenario: bool) -> Any:

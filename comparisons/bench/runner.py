@@ -76,6 +76,7 @@ class _Process:
             "settings": dict(job.source.all_settings if job.solver in RIVALS else job.source.settings),
             "options": dict(job.options),
             "resolve": job.resolve,
+            "loop": job.loop,
             "guess": job.guess,
             "save": job.save and str(job.save),
             "cpu_time": runner.cpu_time,

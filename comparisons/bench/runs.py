@@ -25,6 +25,8 @@ class Job:
     options: Mapping[str, Any] = field(default_factory=dict)
     resolve: bool = False
     """Also time a solve from the answer, after a 1% change of the first parameter that is not zero."""
+    loop: str = ""
+    """Time a receding horizon instead. Each step's guess is the last answer, "plain" or "shifted"."""
     guess: Guess | None = None
     save: Path | None = None
     """Where to keep a backend's solution."""
@@ -54,6 +56,8 @@ class Run:
     nodes: int | None = None
     shares: Mapping[str, float] = field(default_factory=dict)
     """Each activity's part of `seconds`."""
+    longest_seconds: float | None = None
+    """Of a step of a receding horizon, where `seconds` is the median."""
 
     @classmethod
     def of(cls, job: Job, measured: Mapping[str, Any]) -> Run:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from statistics import mean
 
@@ -11,13 +12,14 @@ from comparisons.bench.report import Section, count, failures, figures, named, r
 from comparisons.bench.runs import Job, Run, largest, typical
 
 _SETTINGS = [{"tf": tf, "inclination": inclination} for inclination in (0, 10) for tf in (8, 10.5, 13)]
+_USUAL = ("asset", "fatrop", "yapss", "baseline")  # rockit is the baseline's method, several times slower
 _ACTIVITIES = ("stating", "build", "derivatives", "assembly", "solver", "refinement", "verification")
 
 
 def speed(plan: Plan) -> Section:
     subject = plan.subject
     has_rivals = str(subject.reference) == "rendezvous"
-    solvers = dict.fromkeys(plan.solvers or ("convex", "nlp", "indirect", *(RIVALS if has_rivals else ())))
+    solvers = dict.fromkeys(plan.solvers or ("convex", "nlp", "indirect", *(_USUAL if has_rivals else ())))
     several = has_rivals and not subject.settings.keys() & _SETTINGS[0].keys()
     sources = [subject.with_settings(settings) for settings in _SETTINGS] if several else [subject]
     # Solvers take turns, so that a change in the machine's load touches all alike.
@@ -35,7 +37,13 @@ def speed(plan: Plan) -> Section:
     runs = plan.run(jobs)
     tried = {name: [run for run in runs if run.solver == name and not run.declined] for name in solvers}
     tried = {name: own for name, own in tried.items() if own}
-    blocks = [_summary(tried), _by_setting(tried) if several else "", _activities(tried), failures(runs)]
+    blocks = [
+        _summary(tried),
+        _against_fastest(tried),
+        _by_setting(tried) if several else "",
+        _activities(tried),
+        failures(runs),
+    ]
     title = named(subject.reference, subject.settings) + (f", median of {len(sources)} settings" * several)
     ok = bool(tried) and all(run.success or run.declined or run.solver in RIVALS for run in runs)
     return Section("speed", f"Speed: {title}", blocks, runs, ok)
@@ -64,6 +72,20 @@ def _summary(tried: Mapping[str, Sequence[Run]]) -> str:
             for name, runs in tried.items()
         ),
     )
+
+
+def _against_fastest(tried: Mapping[str, Sequence[Run]]) -> str:
+    rivals = {name: typical(runs, "seconds") for name, runs in tried.items() if name in RIVALS}
+    fastest = min(rivals, key=lambda name: rivals[name] or math.inf, default=None)
+    if fastest is None:
+        return ""
+    quantities = "seconds", "resolve_seconds"
+    rows = (
+        [name, *(ratio(typical(runs, one), typical(tried[fastest], one)) for one in quantities)]
+        for name, runs in tried.items()
+        if name not in RIVALS
+    )
+    return table([f"Time over {fastest}'s", "First solve", "Re-solve"], rows)
 
 
 def _by_setting(tried: Mapping[str, Sequence[Run]]) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 from comparisons.bench.accuracy import accuracy
 from comparisons.bench.duel import Duel
 from comparisons.bench.filtering import filtering
+from comparisons.bench.horizon.study import horizon
 from comparisons.bench.plan import Plan
 from comparisons.bench.report import Section, conditions
 from comparisons.bench.scale import scale
@@ -20,7 +21,7 @@ from ocp.core.errors import unknown
 from ocp.results.files import atomic_write
 from ocp.results.plotting import save_figure
 
-_OWN_PROBLEMS = ("accuracy", "scale")
+_OWN_PROBLEMS = ("accuracy", "horizon", "scale")
 _VERSION = 1
 
 
@@ -34,6 +35,7 @@ def studies(plan: Plan, names: Sequence[str] = ()) -> dict[str, Callable[[], Sec
         "nodes": duel.nodes,
         "guesses": duel.guesses,
         "filter": lambda: filtering(plan),
+        "horizon": lambda: horizon(plan),
         "scale": lambda: scale(plan),
     }
     for name in names:
@@ -48,7 +50,7 @@ def studies(plan: Plan, names: Sequence[str] = ()) -> dict[str, Callable[[], Sec
     elif not names:
         names = ["speed", "precision", "nodes", "guesses"] if plan.source else ["speed", "accuracy"]
     for name in names:
-        if name != "speed" and plan.solvers and not plan.backends():
+        if name not in ("speed", "horizon") and plan.solvers and not plan.backends():
             raise OptionError(f"The {name} study needs a backend among the solvers.")
     return {name: every[name] for name in names}
 

@@ -28,9 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         (
             "--study",
             "--studies",
-        ): "any of speed, accuracy, precision, nodes, guesses, filter and scale, or all "
+        ): "any of speed, accuracy, precision, nodes, guesses, filter, horizon and scale, or all "
         "(default: speed,accuracy; with a PROBLEM, speed,precision,nodes,guesses)",
-        ("--solver", "--solvers", "--backend"): "any backends, and baseline, rockit and yapss "
+        ("--solver", "--solvers", "--backend"): "any backends, and baseline, asset, fatrop, yapss and rockit "
         "(default: each study's own)",
     }
     for names, about in lists.items():

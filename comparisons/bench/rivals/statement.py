@@ -50,10 +50,21 @@ class Rendezvous:
         """Of the state and of the control."""
         return (14, 8) if self.inclination else (10, 6)
 
+    @property
+    def thrust_size(self) -> int:
+        return 3 if self.inclination else 2
+
     def rates(self, x: Sequence[Any], u: Sequence[Any], math: Any) -> list[Any]:
+        pushes = [[throttle * entry for entry in direction] for throttle, *direction in _halves(u)]
+        return self.rates_under(x, self.throttles(u), pushes, math)
+
+    def rates_under(
+        self, x: Sequence[Any], throttles: Sequence[Any], pushes: Sequence[Sequence[Any]], math: Any
+    ) -> list[Any]:
+        """Each spacecraft's push is its thrust vector over the greatest thrust."""
         rates = []
-        for (r, _, phi, v_r, v_t, v_n, m), (throttle, *d) in zip(self._both(x), _halves(u), strict=True):
-            a = self.thrust * throttle / m
+        for (r, _, phi, v_r, v_t, v_n, m), throttle, d in zip(self._both(x), throttles, pushes, strict=True):
+            a = self.thrust / m
             cos, tan = (math.cos(phi), math.tan(phi)) if self.inclination else (1, 0)
             every = [
                 v_r,
@@ -97,6 +108,18 @@ class Rendezvous:
     def _both(self, x: Sequence[Any]) -> list[list[Any]]:
         named = [dict(zip(self.kept, half, strict=True)) for half in _halves(x)]
         return [[half.get(index, 0) for index in range(7)] for half in named]
+
+
+def lifted(pushes: np.ndarray, margin: float) -> np.ndarray:
+    """With their lengths off both limits, since a norm is singular on a coast. Components are last."""
+    lengths = np.linalg.norm(pushes, axis=-1, keepdims=True)
+    return pushes * lengths.clip(margin, 1 - margin) / lengths
+
+
+def with_throttles(pushes: np.ndarray) -> np.ndarray:
+    """`Answer.controls`, from held pushes by interval and spacecraft."""
+    lengths = np.linalg.norm(pushes, axis=-1, keepdims=True)
+    return np.concatenate([lengths, pushes / lengths], axis=-1).reshape(len(pushes), 1, -1)
 
 
 def _halves(values: Sequence[Any]) -> list[list[Any]]:

@@ -64,8 +64,8 @@ def test_a_close_approach_costs_what_hills_equations_say(metres):
     rates = np.eye(4, k=2)
     rates[2:] = [3 * motion**2, 0, 0, 2 * motion], [0, 0, -2 * motion, 0]
     drift = expm(rates * math.tau / motion)[1, 3]
-    chaser = engine(100, metres / 50, 220, relative_to="client", position=f"[0, {-metres}, 0] m")
-    client = {"name": "client", "orbit": {"radius": "7000 km"}}
+    chaser = engine(100, metres / 50, 220, radius="7000 km", true_anomaly=f"{-metres / 7e6} rad")
+    client = {"orbit": {"radius": "7000 km"}}
     solution = ocp.solve(mission({"duration": f"{math.tau / motion} s", "spacecraft": [chaser, client]}))
     assert solution.outputs["delta_v_1"] == pytest.approx(2 * metres / abs(drift), rel=1e-2)
 
