@@ -70,6 +70,7 @@ def _refined(method: DirectMethod, result: MeshResult) -> Attempt:
         perturbation=0.0,
         first_sizes=result.sizes,
         memory=result.memory,
+        former_gap=review.gap,
         saddle_cost=_saddle_cost(result, tolerance),
     )
     if curvature is None:
@@ -77,7 +78,7 @@ def _refined(method: DirectMethod, result: MeshResult) -> Attempt:
     if curvature.escape is not None:
         return replace(following, iterate=curvature.escape, plan=_unfitted(result), saddle_cost=answer.cost)
     if result.gap > tolerance:
-        lags = curvature.gain > review.gap and result.exit is Exit.SOLVED
+        lags = (review.done or curvature.gain > review.gap) and result.exit is Exit.SOLVED
         return replace(following, iteration_share=following.iteration_share / 10) if lags else following
     if review.done and (excess := method.rules.propagation_excess(result)) > 1:
         return _tightened(method, result, following, excess)

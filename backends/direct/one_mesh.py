@@ -33,8 +33,12 @@ class MeshSolveSettings:
     share_of_tolerance: float = 0.1
     finest: float = 1e-10
     """The accuracy asked of the optimiser is that share of the tolerance, but no finer than this."""
-    rough: tuple[float, float] = (1e-4, 1e-5)
-    """The accuracy on a mesh that will not be the last, from a guess and from an answer."""
+    rough: float = 1e-4
+    """The accuracy on a mesh that will not be the last, from a guess."""
+    share_of_gap: float = 1e-3
+    rough_from_answer: tuple[float, float] = (1e-6, 1e-5)
+    """From an answer it is that share of the answer's gap, within this range. A flat valley is quicker to
+    follow on these meshes than on later ones, whose arcs hold the controls."""
     outgrown: float = 30
     """A scaled unknown beyond this calls for new scales."""
     least_cost_size: float = 1e-2
@@ -82,7 +86,8 @@ def _task(method: DirectMethod, attempt: Attempt, transcribed: Transcribed, shar
     program, (start,), _ = transcribed
     share = SETTINGS.share_of_tolerance * min(attempt.mesh_share, 1) * attempt.iteration_share
     final = max(share * method.options.tolerance, SETTINGS.finest)
-    accuracy = max(final, SETTINGS.rough[attempt.warm]) if attempt.plan.rough else final
+    balanced = float(np.clip(SETTINGS.share_of_gap * attempt.former_gap, *SETTINGS.rough_from_answer))
+    accuracy = max(final, balanced if attempt.warm else SETTINGS.rough) if attempt.plan.rough else final
     if attempt.perturbation and (program.kernels.ends.nonlinear[0] or not program.has_convex_rows):
         start = start._replace(z=perturbed(program, start.z, attempt.perturbation))
 

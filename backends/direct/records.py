@@ -36,6 +36,8 @@ class Attempt:
     """Of the unknowns on the first mesh, if this is not it."""
     memory: Any = None
     """The optimiser's, from the last mesh."""
+    former_gap: float = math.inf
+    """What the last mesh's part of the gap was."""
     mesh_share: float = 1.0
     iteration_share: float = 1.0
     """The shares of their usual tolerances that the mesh and the optimiser are held to."""

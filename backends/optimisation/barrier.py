@@ -31,7 +31,7 @@ class BarrierSettings:
     """All by measurement."""
 
     steps: int = 100
-    patience: int = 16
+    patience: int = 12
     """It gives up when so many steps have not halved its distance from the minimum."""
     to_boundary: float = 0.99
     """The share of the way to a cone's boundary that one step may go."""

@@ -36,6 +36,7 @@ class EstimateSettings:
 
 
 SETTINGS = EstimateSettings()
+_ROUND_OFF = 1e-14
 
 
 class Samples(NamedTuple):
@@ -205,9 +206,9 @@ class ErrorEstimate:
 
     @cached_property
     def _violations(self) -> Array:
-        """By interval and path row."""
+        """By interval and path row. What the optimiser left at the points is no fault of the mesh."""
         violations = self._measures.path_violations()[1]
-        if self.rough and violations.any():
+        if violations.max(initial=0) > _ROUND_OFF:
             at_points = self._measures.path_residuals(gauss_points(self.degree)[0])
             return (violations - at_points.max(axis=1).clip(0)).clip(0)
         return violations
