@@ -21,7 +21,15 @@ LAYERS = {
     "": ["ocp", "backends", "comparisons"],
     "ocp.": ["numerics", "core", "modelling verification", "sensitivity", "results", "spaceflight"],
     "ocp.spaceflight.": ["astronomy", "scenarios", "missions", "initial_guess exports", "planning"],
-    "backends.": ["reductions", "collocation", "optimisation refinement", "direct", "convex nlp", "indirect"],
+    "backends.": [
+        "reductions",
+        "collocation",
+        "optimisation refinement",
+        "parts",
+        "direct",
+        "convex nlp",
+        "indirect",
+    ],
 }
 MOST_MODULES = 12
 

@@ -25,6 +25,8 @@ class Kernel(Memo):
     def __init__(self, inputs: list[ca.SX], leading: ca.SX, rows: Sequence[Row], shifts: int = 0) -> None:
         """The last few unknowns may be `shifts` of the mesh, which are no part of the problem itself."""
         self.own = inputs[0].numel() - shifts
+        self.controls = range(0)
+        """Those of its unknowns that are controls along the path."""
         self.rows = sorted(rows, key=lambda row: row.kind)
         self.inputs = inputs
         self.outputs = ca.cse(stack([leading, *(row.value for row in self.rows)]))
@@ -101,6 +103,7 @@ class Kernels:
         self.bounds = Evaluator([form.tau, p], [stack(lower), stack(upper)])
 
         self.point = _point_kernel(form, path)
+        self.point.controls = range(self.states, moving)
         on_states = [row for row in path if not depends(row.value, form.u)]
         self.between = Kernel([stack([form.x, v]), form.tau, p], ca.SX(0), on_states)
         self.ends = Kernel([stack([samples.inputs, form.extras]), stack([]), p], form.terminal, boundary)

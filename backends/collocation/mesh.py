@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,13 @@ class Mesh:
     arcs: Arcs | None = None
     constrained_between: bool = False
     """Whether the limits on the states hold at `extra_points` too."""
+    parts: tuple[Mesh, ...] = ()
+    """If the problem's parts have meshes of their own, those. The scheme then has the breaks of all."""
+
+    def unfitted(self, breaks: Array, own_breaks: tuple[Array, ...] = ()) -> Mesh:
+        """With its breaks, and its parts', moved to these, and with no arcs to hold the controls."""
+        parts = tuple(map(Mesh.unfitted, self.parts, own_breaks))
+        return replace(self, scheme=replace(self.scheme, breaks=breaks), arcs=None, parts=parts)
 
     @property
     def extra_points(self) -> ExtraPoints:

@@ -112,6 +112,26 @@ class Program(Memo):
         cells = np.gradient(self.scheme.nodes)[:, None]
         return self.layout.spread(cells, self.scheme.weights[:, None], np.ones(1), 1 / self.scheme.intervals)
 
+    @cached_property
+    def directions(self) -> Indices:
+        """The unknowns that do not matter wherever their magnitude is zero."""
+        return self.layout.u[:, self.kernels.directions - self.kernels.states].ravel()
+
+    @cached_property
+    def defect_states(self) -> Indices:
+        """The state that each defect is of."""
+        return np.arange(self.defects) % self.kernels.states
+
+    @cached_property
+    def shift_curvatures(self) -> Array:
+        """The cost's second derivative in each shift of a break, unscaled."""
+        return np.zeros(0) if self.mesh.arcs is None else self.mesh.arcs.curvatures
+
+    @cached_property
+    def state_times(self) -> tuple[Indices, Array]:
+        """The unknowns that are states at nodes, and their times."""
+        return self.layout.x.ravel(), np.repeat(self.scheme.nodes, self.kernels.states)
+
     def scaled(self, unknowns: Array) -> Array:
         return (unknowns - self.scales.centres) / self.scales.unknowns
 

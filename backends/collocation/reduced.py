@@ -28,6 +28,7 @@ class Reduced(Memo):
     """`base` keeps the user's states and is what meshes are judged in; `form` is what is solved."""
 
     def __init__(self, model: Model, shared: Chain, own: Chain) -> None:
+        self.chains = own, shared
         self._standard = standard_form(model)
         base = apply(shared, self._standard)
         self._channels = found = channels(base)

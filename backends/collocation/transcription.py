@@ -98,7 +98,7 @@ class Transcription:
         point = Block(kernels.point, layout.at_points, self._point_data(), 0)
         between = Block(kernels.between, layout.with_variables(states), times[:, None], point.outputs.size)
         ends = Block(kernels.ends, layout.at_ends, np.zeros((1, 0)), between.offset + between.outputs.size)
-        self.blocks = point, between, ends
+        self.blocks: tuple[Block, ...] = point, between, ends
         self.outputs = ends.offset + ends.outputs.size
         """The length of F."""
         self.labels = ["", *(row.name for block in self.blocks for row in block.kernel.rows)]

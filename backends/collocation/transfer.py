@@ -29,6 +29,8 @@ class Iterate:
     controls: Controls
     costates: Piecewise
     variables: Array
+    own_breaks: tuple[Array, ...] = ()
+    """Of each part, if the parts had meshes of their own."""
 
     @property
     def breaks(self) -> Array:

@@ -10,7 +10,7 @@ from backends.direct.multistart import best_of_starts
 from backends.direct.records import DirectMethod
 from backends.direct.termination import AsInPaper, ByCertificate
 from backends.monitor import Monitor
-from backends.refinement.adaptive import Adaptive
+from backends.parts.refiner import Partwise
 from backends.refinement.betts_huffman import BettsHuffman
 from ocp import Model, OptionError, Options, Solution
 from ocp.core.errors import unknown
@@ -56,5 +56,5 @@ class ConvexBackend:
             )
         optimiser = methods.robust(solver, bool(options.filter), options.polish)
         return best_of_starts(
-            DirectMethod.of(model, options, monitor, optimiser, Adaptive, ByCertificate), guess
+            DirectMethod.of(model, options, monitor, optimiser, Partwise, ByCertificate), guess
         )

@@ -78,7 +78,7 @@ class ConvexifiedHessian:
         `motion` is how much each unknown has lately moved, squared.
         """
         program, parts = self._program, ([np.zeros(0)], [np.zeros(0)])
-        kernels, curvatures = program.kernels, program.hessian_blocks(z, 1.0, multipliers)
+        curvatures = program.hessian_blocks(z, 1.0, multipliers)
         for block, values, cliques in zip(program.blocks, curvatures, self._cliques, strict=True):
             if not values.size:
                 continue
@@ -91,8 +91,8 @@ class ConvexifiedHessian:
                 metric = np.maximum(lengths[members] / (lengths[members].max(axis=1)[:, None] + 1e-300), 1e-2)
                 metric = metric[:, :, None] * metric[:, None, :]
                 parts[1].append((_semidefinite(matrices * metric) / metric)[..., rows, columns].ravel())
-                controls = (members >= kernels.states) & (members < kernels.states + kernels.controls)
-                controls = controls[:, :, None] & controls[:, None, :] & (block.kernel is kernels.point)
+                controls = (members >= block.kernel.controls.start) & (members < block.kernel.controls.stop)
+                controls = controls[:, :, None] & controls[:, None, :]
                 own = _semidefinite(matrices * controls) if controls.any() else 0 * matrices
                 parts[0].append(own[..., rows, columns].ravel())
         own, whole = (np.bincount(self._places, np.concatenate(part), self.pattern.nnz) for part in parts)

@@ -89,6 +89,7 @@ def _penalties(trial: Trial) -> Array:
         return np.maximum(trial.price * program.built(virtual_weights), multipliers)
     floors = measure * SETTINGS.least_penalty * multipliers[measure == 1].max(initial=1e-3)
     # A costate passes through zero, but its state's defects matter there too.
-    costates = multipliers[: program.defects].reshape(-1, program.kernels.states)
-    floors[: program.defects] += np.tile(costates.mean(axis=0) / 2, len(costates))
+    states = program.defect_states
+    means = np.bincount(states, multipliers[: program.defects]) / np.bincount(states)
+    floors[: program.defects] += means[states] / 2
     return SETTINGS.penalty_margin * np.maximum(multipliers, floors)

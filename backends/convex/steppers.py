@@ -125,13 +125,11 @@ class SafeguardedSteps:
         hessian = program.built(ConvexifiedHessian)
         of_controls, whole = hessian.convex_parts(z, multipliers, self._motion)
         of_states = weights.of_states * (whole - of_controls)
-        if (arcs := program.mesh.arcs) is not None:
+        if len(shifts := program.layout.shifts):
             # Switching functions grow with the costates.
             now, first = (np.abs(y[: program.defects]).sum() for y in (multipliers, task.start.multipliers))
-            scaled = (
-                arcs.curvatures * program.scales.unknowns[program.layout.shifts] ** 2 / program.scales.cost
-            )
-            of_controls[hessian.diagonal[program.layout.shifts]] = scaled * (now / first if first > 0 else 1)
+            scaled = program.shift_curvatures * program.scales.unknowns[shifts] ** 2 / program.scales.cost
+            of_controls[hessian.diagonal[shifts]] = scaled * (now / first if first > 0 else 1)
         proximal = np.zeros_like(whole)
         proximal[hessian.diagonal] = weights.proximal * program.shares * hessian.nonlinear + self._test.hold
         return of_controls, of_states, proximal

@@ -67,7 +67,7 @@ def keep(
     program = transcribed.program
     if not (result.curvature and result.review and result.review.done and method.rules.measures_optimality):
         return False
-    if program.layout.size > SETTINGS.most_unknowns or not method.rules.persistent:
+    if program.layout.size > SETTINGS.most_unknowns or program.mesh.parts or not method.rules.persistent:
         return False
     answer = _Answer(result, point, _events(method, result))
     if resumed is None:

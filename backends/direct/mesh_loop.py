@@ -100,7 +100,7 @@ def _tightened(method: DirectMethod, result: MeshResult, following: Attempt, exc
     if review.done:  # the estimate is blind to it
         scheme = plan.mesh.scheme
         halved = replace(scheme, breaks=subdivided(scheme.breaks, np.full(scheme.intervals, 2)))
-        plan = plan._replace(mesh=Mesh(halved))
+        plan = MeshPlan(Mesh(halved), plan.rough, None if plan.mesh.parts else plan.memory)
     return replace(following, plan=plan, mesh_share=share)
 
 
@@ -120,6 +120,5 @@ def _resumed(result: MeshResult, answers: list[MeshResult]) -> Attempt:
 
 def _unfitted(result: MeshResult) -> MeshPlan:
     """The result's mesh, with its breaks where they have moved to, and no arcs to hold the controls."""
-    plan = result.attempt.plan
-    scheme = replace(plan.mesh.scheme, breaks=result.answer.iterate.breaks)
-    return plan._replace(mesh=replace(plan.mesh, scheme=scheme, arcs=None))
+    plan, iterate = result.attempt.plan, result.answer.iterate
+    return plan._replace(mesh=plan.mesh.unfitted(iterate.breaks, iterate.own_breaks))

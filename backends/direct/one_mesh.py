@@ -21,7 +21,7 @@ from backends.optimisation.interface import Exit, Outcome, Task
 from backends.refinement.interface import Answer
 from backends.refinement.limiter import without_overshoots
 from backends.refinement.needles import needle_variations
-from ocp.numerics.evaluator import Array, Indices, Mask, finite
+from ocp.numerics.evaluator import Array, Mask, finite
 from ocp.verification.functionals import Measures
 from ocp.verification.optimality import ACCEPTABLE
 
@@ -132,7 +132,7 @@ def _assessed(
         outgrown=_has_outgrown(point.z),
         convex=program.has_convex_rows,
     )
-    if outcome.exit is Exit.INFEASIBLE:
+    if outcome.exit is Exit.INFEASIBLE and not program.mesh.parts:
         return replace(result, blame=blame(method.model, program, point, answer.trajectory))
     if attempt.hold_durations or not method.rules.can_judge(outcome.exit, result.infeasibility):
         return result
@@ -171,25 +171,25 @@ def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_siz
         ),
         cost=float(cost),
         cost_size=min(max(SETTINGS.least_cost_size * scale, abs(float(cost))), scale),
-        multiplier_mass=scale * _multiplier_mass(program, point),
+        multiplier_mass=scale
+        * _multiplier_mass(program, point, iterate.breaks if program.mesh.parts else program.scheme.breaks),
     )
 
 
-def _multiplier_mass(program: Program, point: PrimalDual) -> Array:
+def _multiplier_mass(program: Program, point: PrimalDual, breaks: Array) -> Array:
     """Of the user's path constraints and of the bounds on the states, by interval."""
-    on_path, intervals = program.built(_path_rows)
-    of_bounds = np.abs(point.bound_multipliers[program.layout.x]).sum(axis=1)
+    on_path, times = program.built(_path_rows)
+    of_bounds = np.abs(point.bound_multipliers[program.state_times[0]])
     masses = finite(np.append(np.abs(point.multipliers[on_path]), of_bounds))
-    return sums_at(intervals, masses, program.scheme.intervals)
+    return sums_at(breaks[1:-1].searchsorted(times, side="right"), masses, len(breaks) - 1)
 
 
-def _path_rows(program: Program) -> tuple[Mask, Indices]:
-    """The user's; and the interval of each, then of each node."""
-    rows, scheme = program.rows, program.scheme
+def _path_rows(program: Program) -> tuple[Mask, Array]:
+    """The user's; and the time of each, then of each state."""
+    rows = program.rows
     named = np.array([bool(label) for label in program.transcription.labels])[rows.label]
     on_path = named & ~np.isnan(rows.time) & (rows.head | (np.arange(program.height) < program.first_cone))
-    times = np.append(rows.time[on_path], scheme.nodes)
-    return on_path, scheme.breaks[1:-1].searchsorted(times, side="right")
+    return on_path, np.append(rows.time[on_path], program.state_times[1])
 
 
 def _curvature(

@@ -14,6 +14,7 @@ from backends.collocation.reduced import Reduced, reduce
 from backends.collocation.transfer import Iterate, Transfer
 from backends.monitor import Monitor
 from backends.optimisation.interface import Exit, Optimiser
+from backends.parts.transfer import PartwiseTransfer
 from backends.reductions import RELAXING, Chain
 from backends.refinement.interface import Answer, MeshPlan, Refiner, Review
 from ocp import Model, Options, Status
@@ -165,6 +166,6 @@ class DirectMethod:
     ) -> DirectMethod:
         with monitor.timing("build"), np.errstate(all="ignore"):
             reduced = reduce(model, optimiser.chain, reductions)
-            transfer = Transfer(reduced, model.values)
+            transfer = PartwiseTransfer(reduced, model)
         meshes = refiner(model, reduced, options)
         return cls(model, options, monitor, transfer, optimiser, meshes, rules(model, options, monitor))

@@ -7,7 +7,7 @@ from backends.direct.records import DirectMethod
 from backends.direct.termination import ByCertificate
 from backends.monitor import Monitor
 from backends.nlp.ipopt import Ipopt
-from backends.refinement.adaptive import Adaptive
+from backends.parts.refiner import Partwise
 from ocp import Model, Options, Solution
 
 
@@ -17,5 +17,5 @@ class NlpBackend:
     name = "nlp"
 
     def solve(self, model: Model, guess: Solution | None, options: Options) -> Solution:
-        method = DirectMethod.of(model, options, Monitor(options), Ipopt(), Adaptive, ByCertificate)
+        method = DirectMethod.of(model, options, Monitor(options), Ipopt(), Partwise, ByCertificate)
         return best_of_starts(method, guess)

@@ -43,9 +43,8 @@ class Oracle:
         hessian, self._places = _hessian_pattern(program, size)
         self._entries = hessian.nnz
         # A direction with no magnitude has no curvature, and Newton's steps in it would be wild.
-        rows, columns = program.kernels.point.hessian[0]
-        idle = (rows == columns) & np.isin(rows, program.kernels.directions)
-        self._damping = kkt.SETTINGS.idle_curvature * np.outer(program.scheme.weights, idle)
+        self._damping = np.zeros(program.layout.size)
+        self._damping[program.directions] = kkt.SETTINGS.idle_curvature * program.shares[program.directions]
         x, g, one, none = (ca.Sparsity.dense(rows, 1) for rows in (size, height, 1, 0))
         jacobian = _sparsity(sparse.hstack([program.jacobian_pattern, self.virtual], format="csc"))
         self.problem = _Function(self, "problem", [x], [one, g], self._evaluate)
@@ -107,8 +106,7 @@ class Oracle:
         z, _ = self.split(unknowns)
         with self.monitor.timing("derivatives"):
             parts = self._program.hessian_blocks(z, cost[0], -multipliers)
-            parts[0] = parts[0] + cost[0] * self._damping
-            parts.append(cost[0] * self.proximity)
+            parts.append(cost[0] * (self.proximity + self._damping))
             return [np.bincount(self._places, np.concatenate([one.ravel() for one in parts]), self._entries)]
 
     def _iteration(self, unknowns: Array, *_: Array) -> Sequence[Any]:

@@ -82,7 +82,7 @@ class KktMatrix:
         self._pattern, places = compressed(entries, (len(diagonal),) * 2)
         self._places, self._primal, self._dual = np.split(places, [-len(diagonal), -len(cones.owner)])
 
-        directions = program.layout.u[:, program.kernels.directions - program.kernels.states]
+        directions = program.directions
         self._added = np.full(size, SETTINGS.regularisation)
         self._added[directions] += SETTINGS.idle_curvature * program.shares[directions]
         self._solver: qdldl.Solver | None = None
