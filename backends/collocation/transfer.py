@@ -165,17 +165,20 @@ class Transfer:
         """How much the scaled cost and rows worsen when every relaxed norm is made exact."""
         if not self.reduced.form.relaxed:
             return 0.0
-        scheme, layout = program.scheme_at(z), program.layout
-        x, columns, v = self._back(program, z)
-        u, x = columns[:, : self.reduced.base.model.controls.size], x[scheme.points]
-        moving = self._forth(scheme.nodes[scheme.points], x, u, np.full_like(x, np.nan), v)
-        unknowns = program.unscaled(z)
-        unknowns[layout.u] = moving[:, self.kernels.states :]
-        tight = program.scaled(unknowns)
+        tight = program.scaled(self.with_exact_norms(program, program.unscaled(z)))
         (cost, rows), (tight_cost, tight_rows) = program.values(z), program.values(tight)
         worse = program.violations(tight_rows) - program.violations(rows)
         outside = np.maximum(program.lower - tight, tight - program.upper).clip(0)
         return float(abs(tight_cost - cost) + program.rows.measure @ worse.clip(0) + program.shares @ outside)
+
+    def with_exact_norms(self, program: Program, unknowns: Array) -> Array:
+        z, unknowns = program.scaled(unknowns), unknowns.copy()
+        scheme, layout = program.scheme_at(z), program.layout
+        x, columns, v = self._back(program, z)
+        u, x = columns[:, : self.reduced.base.model.controls.size], x[scheme.points]
+        moving = self._forth(scheme.nodes[scheme.points], x, u, np.full_like(x, np.nan), v)
+        unknowns[layout.u] = moving[:, self.kernels.states :]
+        return unknowns
 
     def _forth(self, times: Array, x: Array, u: Array, costates: Array, v: Array) -> Array:
         return self.kernels.forth.over(len(times), times, x, u, costates, v, self.parameters)[0]

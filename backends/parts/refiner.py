@@ -8,6 +8,7 @@ from functools import cached_property
 from backends.collocation.mesh import Mesh
 from backends.collocation.schemes import Gauss
 from backends.collocation.sparsity import sums_at
+from backends.collocation.transfer import Iterate
 from backends.parts.splitting import Part, parts_of, united
 from backends.refinement.adaptive import Adaptive
 from backends.refinement.interface import Answer, MeshPlan, Review
@@ -18,6 +19,15 @@ _LARGE = 4000  # states and controls at all nodes; below it, building the parts 
 
 @dataclass(frozen=True, eq=False)
 class Partwise(Adaptive):
+    def resumed(self, guess: Iterate, cost: float, is_answer: bool) -> MeshPlan:
+        shared = super().resumed(guess, cost, is_answer)
+        if self.options.nodes is not None or not self._is_worth_parting(shared.mesh):
+            return shared
+        share = cost / len(self._parts)
+        return self._united(
+            [self._of(part).resumed(part.share_of(guess), share, is_answer) for part in self._parts]
+        )
+
     def review(self, plan: MeshPlan, answer: Answer, tolerance: float) -> Review:
         if plan.mesh.parts:
             return self._by_parts(plan, answer, tolerance)
@@ -41,12 +51,20 @@ class Partwise(Adaptive):
         large = len(mesh.scheme.nodes) * (kernels.states + kernels.controls) > _LARGE
         return bool(large and mesh.arcs and self.options.refine and self._parts)
 
+    def _of(self, part: Part) -> Adaptive:
+        return Adaptive(part.model, part.reduced, self.options)
+
+    def _united(self, plans: list[MeshPlan]) -> MeshPlan:
+        meshes, rough, memories = zip(*plans, strict=True)
+        scheme = Gauss(united([mesh.scheme.breaks for mesh in meshes]), self.degree)
+        return MeshPlan(Mesh(scheme, parts=meshes), any(rough), memories)
+
     def _by_parts(self, plan: MeshPlan, answer: Answer, tolerance: float) -> Review:
         """Each part may have an equal share of the gap."""
         count = len(self._parts)
         own_breaks = answer.iterate.own_breaks or (answer.iterate.breaks,) * count
         reviews = [
-            Adaptive(part.model, part.reduced, self.options).review(
+            self._of(part).review(
                 MeshPlan(mesh, plan.rough, memory), _share(part, breaks, answer, count), tolerance
             )
             for part, mesh, breaks, memory in zip(
@@ -54,13 +72,13 @@ class Partwise(Adaptive):
             )
         ]
 
-        def plan_next() -> MeshPlan:
-            meshes, rough, memories = zip(*(review.next for review in reviews), strict=True)
-            scheme = Gauss(united([mesh.scheme.breaks for mesh in meshes]), self.degree)
-            return MeshPlan(Mesh(scheme, parts=meshes), any(rough), memories)
-
         error, gap = max(review.error for review in reviews), sum(review.gap for review in reviews) / count
-        return Review(error, gap, all(review.done for review in reviews), plan_next)
+        return Review(
+            error,
+            gap,
+            all(review.done for review in reviews),
+            lambda: self._united([review.next for review in reviews]),
+        )
 
 
 def _share(part: Part, breaks: Array, answer: Answer, count: int) -> Answer:

@@ -137,7 +137,7 @@ def _restricted(model: Model, states: Indices, controls: Indices) -> Model:
     columns |= {name: select(getattr(model, name), controls) for name in ("u", "u0", "uf")}
     return replace(
         model,
-        **columns,  # type: ignore[arg-type]
+        **columns,
         states=layout(model.states, states),
         controls=layout(model.controls, controls),
         state_range=Range(*(select(side, states) for side in model.state_range)),

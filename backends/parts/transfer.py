@@ -71,9 +71,10 @@ class PartwiseTransfer(Transfer):
         variables = program.unscaled(point.z)[program.layout.v]
         return assembled(self._parts, own, Iterate(scheme.nodes, states, controls, costates, variables))
 
-    def relaxation_gap(self, program: Program, z: Array) -> float:
+    def with_exact_norms(self, program: Program, unknowns: Array) -> Array:
         if not isinstance(program, JointProgram):
-            return super().relaxation_gap(program, z)
-        points = program.parted(PrimalDual(z, np.zeros(program.height), z))
-        own = zip(self._transfers, program.parts, points, strict=True)
-        return sum(transfer.relaxation_gap(part, point.z) for transfer, part, point in own)
+            return super().with_exact_norms(program, unknowns)
+        exact = unknowns.copy()
+        for transfer, piece in zip(self._transfers, program.transcription.pieces, strict=False):
+            exact[piece.unknowns] = transfer.with_exact_norms(piece.program, unknowns[piece.unknowns])
+        return exact

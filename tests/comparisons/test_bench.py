@@ -11,6 +11,7 @@ import ocp
 from comparisons import catalogue
 from comparisons.bench import accuracy, duel, filtering, scale
 from comparisons.bench.guesses import perturbed
+from comparisons.bench.horizon import balance
 from comparisons.bench.plan import Plan
 from comparisons.bench.report import figures, table
 from comparisons.bench.runner import Runner
@@ -63,12 +64,28 @@ def cart(tmp_path):
     return tmp_path / "cart.py"
 
 
+@pytest.mark.parametrize("rival", ["baseline", "fatrop"])
 @pytest.mark.parametrize("inclination", [0, 10])
-def test_the_baseline_solves_the_same_problem_as_the_backends(inclination):
-    (run,) = Runner()([Job("baseline", RENDEZVOUS.with_settings({"inclination": inclination}))])
-    assert run.success
+def test_a_rival_solves_the_same_problem_as_the_backends(rival, inclination):
+    (run,) = Runner()([Job(rival, RENDEZVOUS.with_settings({"inclination": inclination}), resolve=True)])
+    assert run.success and run.resolve_seconds
     assert 1e-5 < run.error < 2e-4
     assert run.flown_error < 1e-5  # through the catalogue's dynamics, not the baseline's own
+
+
+def test_a_closed_loop_costs_no_more_than_fatrops():
+    source = ProblemSource(balance.__file__)
+    settings = {"convex": {"tolerance": 1e-3}, "fatrop": {"intervals": 80}}
+    ours, theirs = Runner()([Job(name, source, own, loop="plain") for name, own in settings.items()])
+    assert ours.success and theirs.success
+    assert 0.999 * theirs.objective < ours.objective <= theirs.objective
+
+
+def test_a_step_is_timed_against_fatrops_on_80_intervals():
+    def outcome(job):
+        return {"seconds": 0.004 if job.options.get("intervals") == 80 else 0.002, "objective": 7, "nodes": 9}
+
+    assert rows(section("horizon", outcome).markdown)["convex, tolerance 1e-3"][:2] == ["2.00 ms", "0.500×"]
 
 
 def test_every_study_of_a_users_problem_with_its_files(command, cart, tmp_path, monkeypatch):

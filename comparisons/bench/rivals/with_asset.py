@@ -17,7 +17,7 @@ _LEAST_THROTTLE = 1e-6  # the norm has no derivative at zero
 _LIFT = 0.1
 
 
-class _Spacecraft(oc.ODEBase):
+class _Spacecraft(asset_asrl.OptimalControl.ODEBase):
     """Written out, since ASSET would evaluate the zeros of the coplanar problem, and shares no terms."""
 
     def __init__(self, mission: Rendezvous) -> None:

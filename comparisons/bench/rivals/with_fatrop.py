@@ -14,6 +14,8 @@ from comparisons.bench.horizon import plant
 from comparisons.bench.rivals.statement import INTERVALS, Answer, Rendezvous, lifted, with_throttles
 
 ca.load_nlpsol("fatrop")  # an import, so it is not timed
+_Stage = tuple[ca.SX, ca.SX, ca.SX]
+"""Its unknowns, the duration, and its rows."""
 _QUIET = {"print_time": False, "calc_lam_p": False}
 _FATROP = {"print_level": 0, "tol": 1e-6, "max_iter": 300}
 _WARM = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
@@ -83,8 +85,8 @@ class Solver:
         )
 
 
-def _stage(mission: Rendezvous) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """A stage's unknowns and the duration; and its rows: minus the next state, then the throttles."""
+def _stage(mission: Rendezvous) -> _Stage:
+    """The rows are minus the next state, then the throttles."""
     x, tf = ca.SX.sym("x", mission.sizes[0]), ca.SX.sym("tf")
     vectors = [ca.SX.sym("thrust", mission.thrust_size) for _ in range(2)]
     throttles = [ca.sqrt(ca.sumsqr(vector) + 1e-12) for vector in vectors]
@@ -100,7 +102,7 @@ def _stage(mission: Rendezvous) -> tuple[ca.SX, ca.SX, ca.SX]:
 
 
 def _staged(
-    z: ca.MX, tf: ca.MX, cost: ca.MX, stage: tuple[ca.SX, ...], end: tuple[ca.SX, ...], states: int
+    z: ca.MX, tf: ca.MX, cost: ca.MX, stage: _Stage, end: _Stage, states: int
 ) -> tuple[ca.MX, dict[str, ca.Function]]:
     """The rows, and their derivatives. Differentiating one stage is far quicker than `expand`."""
     width, height = stage[0].numel(), stage[2].numel()
