@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
-
-import numpy as np
 
 from backends.collocation.program import Linearisation, PrimalDual, Program
 from backends.convex.subproblem import Step
@@ -61,7 +60,8 @@ class Trial:
 
     @cached_property
     def infeasibility(self) -> float:
-        return float(np.nan_to_num(self.program.rows.measure @ self.violations, nan=np.inf))
+        total = float(self.program.rows.measure @ self.violations)
+        return math.inf if math.isnan(total) else total
 
     @cached_property
     def curvature(self) -> float:

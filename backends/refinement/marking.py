@@ -20,6 +20,9 @@ class MarkingSettings:
     """While some errors are gross, those below this share of them are mostly their echo. Measurement."""
     order_at_corner: int = 3
     """The order at which an error that comes from a corner falls. Theory."""
+    margin: float = 0.5
+    """While a mesh is cut anyway, so is each interval above this share of the tolerance, which would
+    otherwise cross it at the next small change. Measurement."""
     most_pieces: int = 4
     round_off: float = 1e-13
 
@@ -84,7 +87,10 @@ class Errors:
         """As many as the orders of convergence say are needed, and at least `fewest` if more than one."""
         echo = SETTINGS.echo * self.largest
         of_feasibility, of_gap = max(tolerance, echo), max(self._allowed_part(tolerance), echo)
-        smooth = np.maximum(self.states / of_feasibility, (np.abs(self.objective) + self.jumps) / of_gap)
+        margin = 1 if self.are_within(tolerance) else SETTINGS.margin
+        smooth = np.maximum(
+            self.states / (margin * of_feasibility), (np.abs(self.objective) + self.jumps) / of_gap
+        )
         cornered = np.maximum(self.constraints / of_feasibility, self.corners / of_gap)
         wanted = np.maximum(smooth ** (1 / order), cornered ** (1 / SETTINGS.order_at_corner))
         return np.where(wanted > 1, np.ceil(wanted).clip(fewest, SETTINGS.most_pieces), 1).astype(np.intp)
