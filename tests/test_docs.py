@@ -133,6 +133,11 @@ def test_the_hilly_road_spends_its_budget():
     )
 
 
+def test_the_receding_horizons_balance_and_land(capsys):
+    exec("\n".join(blocks("receding-horizon", "python")), {})
+    assert capsys.readouterr().out.split() == ["True", "True"]
+
+
 def test_the_modelling_page():
     names = {}
     exec("\n".join(blocks("modelling", "python")), names)
