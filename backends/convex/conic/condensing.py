@@ -70,7 +70,10 @@ class _Elimination:
         first = np.concatenate([h.row, a.col, np.arange(width), first_row + rows, bounded])
         constants = np.full(width + len(rows), size - 1)
         second = np.concatenate([h.col, first_row + a.row, constants, np.arange(width, first_row)])
-        entries = _Entries(first, second, np.arange(len(first)).clip(0, len(first) - len(bounded)))
+        sources = np.arange(len(first)).clip(0, len(first) - len(bounded))
+        # These are copied several times, and on a long flight they would set the peak of memory.
+        entries = _Entries._make(field.astype(np.int32) for field in (first, second, sources))
+        del h, a, first, second, sources
 
         eliminated = np.zeros(size, dtype=bool)
         eliminated[inner] = eliminated[first_row + rows] = True
@@ -78,7 +81,7 @@ class _Elimination:
         self._width = width - len(inner)
         self._batches = _batches(entries, eliminated)
 
-        untouched = entries.where(~eliminated[first] & ~eliminated[second])
+        untouched = entries.where(~eliminated[entries.first] & ~eliminated[entries.second])
         self._untouched = untouched.sources
         pairs = [untouched[:2], *(batch.filled for batch in self._batches)]
         places = np.cumsum(~eliminated) - 1
@@ -178,13 +181,13 @@ class _Batch:
 
     def _parts(self, values: Array) -> tuple[Array, Array, Array, Array]:
         """Inner unknowns, then defining rows; each against the inner unknowns, then the neighbours."""
-        dense, n = np.zeros(self._shape), self._inner
+        dense, n = np.zeros(self._shape, values.dtype), self._inner
         dense.ravel()[self._targets] = values
         return dense[:, :n, :n], dense[:, :n, 2 * n :], dense[:, n:, :n], dense[:, n:, 2 * n :]
 
     def _structure(self) -> Array:
         """Positive wherever the fill can be other than zero, given that row k holds unknown k."""
-        curvature, coupling, reach, sources = self._parts(np.ones(1))
+        curvature, coupling, reach, sources = self._parts(np.ones(1, np.float32))
         for _ in range(self._inner.bit_length()):
             reach = np.sign(reach + reach @ reach)
         slopes = reach @ sources
@@ -197,10 +200,10 @@ def _fill(slopes: Array, pulls: Array, coupling: Array) -> Array:
 
 def _batches(entries: _Entries, eliminated: np.ndarray) -> list[_Batch]:
     size, mirrored = len(eliminated), _Entries(entries.second, entries.first, entries.sources)
-    entries = _Entries(*map(np.concatenate, zip(entries, mirrored, strict=True)))
-    entries = entries.where(eliminated[entries.first])
+    sides = (side.where(eliminated[side.first]) for side in (entries, mirrored))
+    entries = _Entries(*map(np.concatenate, zip(*sides, strict=True)))
     links = entries.where(eliminated[entries.second])
-    graph = sparse.csr_array((np.ones(len(links.first)), links[:2]), (size, size))
+    graph = sparse.csr_array((np.ones(len(links.first), dtype=bool), links[:2]), (size, size))
     _, labels = connected_components(graph, directed=False)
     sizes = np.bincount(labels)[labels] * eliminated
     batches = []
