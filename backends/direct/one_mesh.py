@@ -125,6 +125,7 @@ def _assessed(
         attempt,
         outcome.exit,
         answer,
+        accuracy=task.accuracy,
         infeasibility=math.inf if math.isnan(violation) else violation,
         relaxation_gap=method.transfer.relaxation_gap(program, point.z),
         sizes=sizes,

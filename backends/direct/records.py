@@ -67,6 +67,8 @@ class MeshResult:
     attempt: Attempt
     exit: Exit
     answer: Answer
+    accuracy: float
+    """What the optimiser was asked for."""
     infeasibility: float
     """The largest scaled violation of the program's rows."""
     relaxation_gap: float

@@ -164,7 +164,9 @@ class ByCertificate:
         def rank(result: MeshResult) -> tuple[bool, float]:
             """Where two costs differ by less than an acceptable gap, the smaller gap decides."""
             certified = result.gap <= ACCEPTABLE * tolerance
-            return not certified, result.answer.cost + 2 * _distance(result) * result.answer.cost_size
+            # A rough solve may be cheaper than the optimum, by what it leaves of the constraints.
+            doubt = _distance(result) + (0 if result.curvature else result.accuracy)
+            return not certified, result.answer.cost + 2 * doubt * result.answer.cost_size
 
         if self._meets_tolerance(last := answers[-1]):
             margin = ACCEPTABLE * tolerance * last.answer.cost_size
