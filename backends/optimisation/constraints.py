@@ -10,7 +10,7 @@ from backends.collocation.sparsity import Pattern, sums_at
 from backends.optimisation.cones import Cones
 from ocp.numerics.evaluator import Array
 
-_POINTWISE = 3  # times the accuracy, the violation allowed at one point: well within the tolerance, at 10
+_POINTWISE = 3  # the violation allowed at one point, over the accuracy; the tolerance would allow 10
 
 
 class Constraints:

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from ocp.core.errors import FormatError, ModelError, OptionError, UnsupportedError, unknown
 from ocp.results.solution import Solution
+from ocp.spaceflight.scenarios.consistency import check_consistent
 from ocp.spaceflight.scenarios.document import read_document
 from ocp.spaceflight.scenarios.epochs import read_epoch
 from ocp.spaceflight.scenarios.orbit_files import read_record
@@ -47,7 +48,9 @@ def load_scenario(source: Source, settings: Mapping[str, Any] | None = None) -> 
         for key, value in (settings or {}).items():
             fields = _with_setting(fields, key, value)
         folder = Path() if isinstance(source, Mapping) else Path(source).parent
-        return Scenario.model_validate(_with_epoch(_with_records(fields, folder)))
+        scenario = Scenario.model_validate(_with_epoch(_with_records(fields, folder)))
+        check_consistent(scenario)
+        return scenario
     except ValidationError as error:
         raise ModelError(where + first_fault(error)) from None
     except (FormatError, OptionError) as error:

@@ -1,12 +1,11 @@
-"""The scenario format: its tables, and the checks that span them."""
+"""The scenario format: its tables, and what follows from them."""
 
 from __future__ import annotations
 
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date, datetime
 from functools import cached_property
@@ -18,7 +17,7 @@ from pydantic import BeforeValidator, PlainSerializer, field_validator, model_va
 from ocp.numerics.evaluator import Array
 from ocp.spaceflight.astronomy.bodies import BODIES, Body
 from ocp.spaceflight.astronomy.time_scales import J2000, seconds_between
-from ocp.spaceflight.orbits import NEGLIGIBLE, Elements, orientation, wrapped
+from ocp.spaceflight.orbits import Elements
 from ocp.spaceflight.scenarios.departures import Origin
 from ocp.spaceflight.scenarios.epochs import read_epoch
 from ocp.spaceflight.scenarios.orbit_tables import Goal, Orbit, Target, check_altitude
@@ -36,6 +35,7 @@ from ocp.spaceflight.scenarios.tables import (
     Size,
     Table,
     Thrust,
+    about,
     choice,
     keyword,
 )
@@ -46,10 +46,7 @@ VERSION = 1
 MOST_SPACECRAFT = 32
 MOST_REVOLUTIONS = 2000
 MOST_WINDOWS = 200
-_LONGEST_DURATION = 500 * 365.25 * 86400
-_WIDEST_PLANES = math.radians(150)
 _DRAG_COEFFICIENT = 2.2
-_ON_THE_SPHERE = 1e-7  # of its radius: the rounding of a start or an end that is meant to lie on it
 _NEVER_CUSTOM = ("earth", "moon", "mars", "sun")  # beside mu, any other name is a label, as it always was
 _OBJECTIVES = {
     **dict.fromkeys(("propellant", "total_propellant", "fuel"), "propellant"),
@@ -192,7 +189,7 @@ class CustomBody(Table):
 
 
 class Scenario(Table):
-    """A checked mission. Numbers are in km, s, kg, N and radians."""
+    """A mission, as `load_scenario` reads and checks it. Numbers are in km, s, kg, N and radians."""
 
     synonyms: ClassVar = {"minimum_altitude": "min_altitude", "least_altitude": "min_altitude"}
 
@@ -310,7 +307,7 @@ class Scenario(Table):
         origin, found = self.origin, dict[int, Elements]()
         for index in sorted(range(len(self.spacecraft)), key=self._depth):
             craft, orbit = self.spacecraft[index], self.spacecraft[index].orbit
-            with _about(f"spacecraft.{index + 1}.orbit" + (f": {orbit.file}" if orbit.file else "")):
+            with about(f"spacecraft.{index + 1}.orbit" + (f": {orbit.file}" if orbit.file else "")):
                 if orbit.relative_to is None:
                     found[index] = origin.elements(
                         self._measurable(orbit), craft.drag_factor / (craft.mass or 1)
@@ -323,7 +320,7 @@ class Scenario(Table):
     def _depth(self, index: int) -> int:
         """How many relative orbits lie between a spacecraft and one whose orbit is given outright."""
         chain = [index]
-        with _about(f"spacecraft.{index + 1}.orbit"):
+        with about(f"spacecraft.{index + 1}.orbit"):
             while (name := self.spacecraft[chain[-1]].orbit.relative_to) is not None:
                 if self._named(name) in chain:
                     raise ValueError("relative_to leads back to itself; give one orbit outright.")
@@ -340,7 +337,7 @@ class Scenario(Table):
 
     @cached_property
     def goal(self) -> Goal:
-        with _about("target"):
+        with about("target"):
             goal = self.origin.goal(self._measurable(self.target))
             check_altitude(goal, self.least_radius)
         return goal
@@ -364,7 +361,7 @@ class Scenario(Table):
     def host(self) -> int:
         """The index of the spacecraft to whose final orbit the others are held."""
         if self.target.relative_to is not None:
-            with _about("target"):
+            with about("target"):
                 return self._named(self.target.relative_to)
         return self.passive or 0
 
@@ -389,114 +386,3 @@ class Scenario(Table):
                 f"{altitudes[0]} needs the body's radius; give a [body] table with mu and radius."
             )
         return orbit
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.min_altitude < 0:
-            raise ValueError("min_altitude: must not be below zero.")
-        for index, name in enumerate(self.names):
-            if name in self.names[:index]:
-                raise ValueError(f"spacecraft.{index + 1}.name: {name!r} is used twice.")
-            for number, (start, end) in enumerate(self.windows(index), 1):
-                if end <= max(start, 0):
-                    raise ValueError(
-                        f"spacecraft.{index + 1}.no_burn.{number}: must end after its start and the epoch."
-                    )
-        self._check_forces()
-        self._check_duration()
-        self._check_hold_point()
-        self._check_roles()
-        self._check_planes()
-        self._check_spheres()
-        return self
-
-    def _check_forces(self) -> None:
-        body = self.central_body
-        for number, craft in enumerate(self.spacecraft, 1):
-            if craft.drag_factor and body.key != "earth":
-                raise ValueError(
-                    f'spacecraft.{number}.drag_area: only body = "earth" has an atmosphere here.'
-                )
-            if craft.needs_sunlight and body.key in ("sun", None):
-                raise ValueError(
-                    f"spacecraft.{number}.burn_in_shadow: the body must be a named planet or the Moon."
-                )
-
-    def _check_hold_point(self) -> None:
-        if self.hold_point is None:
-            return
-        if len(self.spacecraft) != 2:
-            raise ValueError(
-                "target: a hold point is for two spacecraft, one that goes there and its reference."
-            )
-        if self.passive not in (None, self.host):
-            raise ValueError("target: relative_to names the one spacecraft with thrust; name the other.")
-        with _about("target"):
-            self.origin.beside(self.departures[self.host], self.target)
-
-    def _check_spheres(self) -> None:
-        for (one, other), radius in self.spheres.items():
-            first, second = (self.origin.state(self.departures[index])[0] for index in (one, other))
-            pair = (
-                f"keep_out: {self.names[one]!r} and {self.names[other]!r} must stay {1000 * radius:g} m apart"
-            )
-            if (distance := np.linalg.norm(first - second)) < radius * (1 - _ON_THE_SPHERE):
-                raise ValueError(f"{pair}, and they start {1000 * distance:.6g} m apart.")
-            if self.hold_point is not None:
-                if (distance := np.linalg.norm(self.hold_point[0])) < radius * (1 - _ON_THE_SPHERE):
-                    raise ValueError(f"{pair}, and the hold point is at {1000 * distance:.6g} m.")
-            elif abs(wrapped(self.lags[one] - self.lags[other])) < NEGLIGIBLE:
-                raise ValueError(f"{pair}, so they cannot meet; give [target] a hold point or a separation.")
-
-    def _check_duration(self) -> None:
-        # Those really flown are counted once a flight has been guessed; here, the fewest that it could take.
-        fewest = self.duration / max(self.periods)
-        if self.objective != "time" and fewest > MOST_REVOLUTIONS:
-            raise ValueError(f"duration: it spans {fewest:.4g} revolutions; the limit is {MOST_REVOLUTIONS}.")
-        if self.duration > _LONGEST_DURATION:
-            raise ValueError("duration: the limit is 500 years.")
-
-    def _check_roles(self) -> None:
-        count, passive = len(self.spacecraft), [one for one in self.spacecraft if one.passive]
-        if len(passive) > min(1, count - 1):
-            raise ValueError("spacecraft: one must have thrust, and at most one may have none.")
-        if count == 1 and self.goal == Goal():
-            raise ValueError(
-                "spacecraft: there is only one, so give a second to meet or a [target] to reach."
-            )
-        if self.target.separation is not None and len(self.target.separation) not in (1, count - 1):
-            raise ValueError(
-                f"target.separation: give one angle, or {count - 1}, one for each gap between spacecraft."
-            )
-        if self.passive is not None:
-            own = Goal.orbit_of(self.departures[self.passive])
-            for key, wanted, actual in zip(Goal._fields, self.goal, own, strict=True):
-                if wanted is not None and (actual is None or not math.isclose(wanted, actual, abs_tol=1e-9)):
-                    raise ValueError(
-                        f"target: {self.names[self.passive]!r} has no thrust, so its orbit is the target, "
-                        f"and it cannot meet this {key}; leave the target's elements out."
-                    )
-
-    def _check_planes(self) -> None:
-        normals = np.array([orientation(one.raan, one.inclination, 0)[:, 2] for one in self.departures])
-        widest = math.acos(np.clip((normals @ normals.T).min(), -1, 1))
-        if self.goal.inclination is not None:
-            for one in self.departures:
-                raan = one.raan if self.goal.raan is None else self.goal.raan
-                turn = orientation(raan, self.goal.inclination, 0).T @ orientation(
-                    one.raan, one.inclination, 0
-                )
-                widest = max(widest, math.acos(np.clip(turn[2, 2], -1, 1)))
-        if widest > _WIDEST_PLANES:
-            raise ValueError(
-                f"two orbits run opposite ways: their planes are {math.degrees(widest):.0f} degrees apart, "
-                f"and the limit is {math.degrees(_WIDEST_PLANES):.0f}. Check each inclination and raan."
-            )
-
-
-@contextmanager
-def _about(key: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{key}: {error}") from None

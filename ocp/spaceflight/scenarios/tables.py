@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from datetime import datetime
 from typing import Annotated, Any, ClassVar
 
@@ -127,6 +128,15 @@ class Table(BaseModel):
     @classmethod
     def _by_field(cls, table: Any) -> Any:
         return table if isinstance(table, cls) else cls.fields_of(table)
+
+
+@contextmanager
+def about(key: str) -> Iterator[None]:
+    """Puts the key before the message of a ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
 
 
 def first_fault(error: ValidationError) -> str:
