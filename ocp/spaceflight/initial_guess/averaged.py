@@ -22,7 +22,6 @@ import casadi as ca
 import numpy as np
 from scipy.integrate import trapezoid
 
-from ocp.core.model import Model
 from ocp.numerics.evaluator import Array
 from ocp.problem import Problem
 from ocp.results.solution import Solution
@@ -45,6 +44,7 @@ _GUESSED_ROWS = 33
 _READ_ROWS = 400
 _CELLS = 3  # of a sweep, each with its own share of sunlight
 _SHADOW_PASSES = 2  # each takes the shadows from the answer before
+_FROM_NEIGHBOUR = 25  # iterations: a count that can be flown takes under 10, and others would use them all
 _FREE_PHASE = 2.0  # turns that a transfer can gain or lose for nothing, above which the phase is left free
 
 
@@ -58,9 +58,9 @@ class Averaged:
         scenario: Scenario,
         frame: Frame,
         duration: float,
-        solve: Callable[[Model, Solution | None], Solution],
+        solve: Callable[..., Solution],
     ) -> None:
-        """`duration` is in seconds; for least time it is a guess."""
+        """`duration` is in seconds; for least time it is a guess. `solve` takes a model, a guess, options."""
         self._scenario, self._frame, self._solve = scenario, frame, solve
         self._index, self._duration = scenario.active[0], duration / frame.time
         self._departures = [_mean_elements(scenario, frame, index) for index in range(len(scenario.names))]
@@ -79,7 +79,7 @@ class Averaged:
 
     def estimate(self, flight: Flight, shift: float) -> float:
         """Of the cost, if the spacecraft went `shift` radians farther than in this flight."""
-        return self._cost(self._lead(flight, shift))
+        return self._cost(self._lead(flight, shift), max_iterations=_FROM_NEIGHBOUR)
 
     def shifted(self, flight: Flight, shift: float) -> Flight:
         return self._flight(self._answer(self._lead(flight, shift)))
@@ -114,14 +114,14 @@ class Averaged:
         sides = {self._meeting(lead - math.pi), self._meeting(lead + math.pi)}
         return min(sorted(sides, key=lambda side: abs(side - lead)), key=self._cost)
 
-    def _cost(self, lead: float) -> float:
-        answer = self._answer(lead)
+    def _cost(self, lead: float, **options: Any) -> float:
+        answer = self._answer(lead, **options)
         return answer.outputs["cost"] if answer.success else math.inf
 
-    def _answer(self, lead: float | None) -> Solution:
+    def _answer(self, lead: float | None, **options: Any) -> Solution:
         if lead not in self._answers:
             solved = [answer for answer in self._answers.values() if answer.success]
-            answer = self._solve(self._problem(lead).model(), solved[-1] if solved else None)
+            answer = self._solve(self._problem(lead).model(), solved[-1] if solved else None, **options)
             for _ in range(_SHADOW_PASSES if self._scenario.in_sunlight and not solved else 0):
                 if answer.success:
                     self._sunlit = self._sunlit_shares(self._flight(answer).paths[self._index])
