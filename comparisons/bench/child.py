@@ -88,6 +88,7 @@ def _run_backend(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, A
         "objective": solution.objective,
         "iterations": solution.iterations,
         "nodes": solution.nodes,
+        "revolutions": solution.outputs.get("revolutions_1"),
         "flown_error": max(flight.terminal_error, flight.path_violation),
         "shares": {name: part / sum(parts.values()) for name, part in parts.items()},
     }

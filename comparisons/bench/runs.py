@@ -54,6 +54,8 @@ class Run:
     flown_error: float | None = None
     iterations: int | None = None
     nodes: int | None = None
+    revolutions: float | None = None
+    """Of a mission's first spacecraft."""
     shares: Mapping[str, float] = field(default_factory=dict)
     """Each activity's part of `seconds`."""
     longest_seconds: float | None = None

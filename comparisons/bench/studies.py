@@ -11,6 +11,7 @@ from comparisons.bench.accuracy import accuracy
 from comparisons.bench.duel import Duel
 from comparisons.bench.filtering import filtering
 from comparisons.bench.horizon.study import horizon
+from comparisons.bench.missions import missions
 from comparisons.bench.plan import Plan
 from comparisons.bench.report import Section, conditions
 from comparisons.bench.scale import scale
@@ -21,7 +22,7 @@ from ocp.core.errors import unknown
 from ocp.results.files import atomic_write
 from ocp.results.plotting import save_figure
 
-_OWN_PROBLEMS = ("accuracy", "horizon", "scale")
+_OWN_PROBLEMS = ("accuracy", "horizon", "missions", "scale")
 _VERSION = 1
 
 
@@ -36,6 +37,7 @@ def studies(plan: Plan, names: Sequence[str] = ()) -> dict[str, Callable[[], Sec
         "guesses": duel.guesses,
         "filter": lambda: filtering(plan),
         "horizon": lambda: horizon(plan),
+        "missions": lambda: missions(plan),
         "scale": lambda: scale(plan),
     }
     for name in names:

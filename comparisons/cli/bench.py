@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         (
             "--study",
             "--studies",
-        ): "any of speed, accuracy, precision, nodes, guesses, filter, horizon and scale, or all "
+        ): "any of speed, accuracy, precision, nodes, guesses, filter, horizon, missions and scale, or all "
         "(default: speed,accuracy; with a PROBLEM, speed,precision,nodes,guesses)",
         ("--solver", "--solvers", "--backend"): "any backends, and baseline, asset, fatrop, yapss and rockit "
         "(default: each study's own)",

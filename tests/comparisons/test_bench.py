@@ -19,6 +19,7 @@ from comparisons.bench.runs import Job, Run, known_optimum, typical
 from comparisons.bench.studies import studies
 from comparisons.catalogue.reference import rendezvous_optima
 from comparisons.source import ProblemSource
+from ocp.spaceflight.scenarios.loading import load_scenario
 
 RENDEZVOUS = ProblemSource("rendezvous")
 CART = """
@@ -193,6 +194,22 @@ def test_scale_gives_the_growth_with_nodes():
     found = scale.scale(Plan(run=Scripted(outcome)))
     assert "100× the time and 10.0× the memory" in found.markdown
     assert ProblemSource(found.runs[-1].problem).path.is_file()
+
+
+@pytest.mark.parametrize(("propellant", "ok"), [(1281.66, True), (1328.4, False)])
+def test_a_mission_that_is_dearer_than_the_known_optimum_fails(propellant, ok):
+    def outcome(job):
+        return {"objective": propellant if "Dionysus" in job.label else 1, "revolutions": 5}
+
+    found = section("missions", outcome)
+    assert found.ok == ok
+    assert rows(found.markdown)["Earth to Dionysus"][2:5] == [f"{propellant} kg", "1281.67, published", "5"]
+
+
+def test_every_published_mission_is_a_valid_scenario():
+    runs = section("missions", lambda _: {"objective": 1, "revolutions": 1}).runs
+    objectives = [load_scenario(run.problem, run.settings).objective for run in runs]
+    assert (objectives.count("propellant"), objectives.count("time")) == (4, 6)
 
 
 def test_the_filter_is_tried_on_the_whole_catalogue():

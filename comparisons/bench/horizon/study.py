@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from comparisons.bench.child import RIVALS
-from comparisons.bench.horizon import balance, plant
+from comparisons.bench.horizon import balance
 from comparisons.bench.plan import Plan
 from comparisons.bench.report import Section, failures, figures, ratio, table
 from comparisons.bench.runs import Job, Run, typical
@@ -32,7 +32,7 @@ def horizon(plan: Plan) -> Section:
         failures(runs),
     ]
     ok = all(run.success or run.declined or run.solver in RIVALS for run in runs)
-    return Section("horizon", f"Receding horizon: cart-pole, median of {plant.STEPS} steps", blocks, runs, ok)
+    return Section("horizon", "Receding horizon", blocks, runs, ok)
 
 
 def _rival(intervals: int) -> str:
