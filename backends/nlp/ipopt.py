@@ -30,8 +30,11 @@ class IpoptSettings:
     proximal: tuple[float, float] = (0.03, 1e-3)
     proximal_decay: float = 0.7
     """The weight on the squared step, likewise, and the factor by which each iteration lowers it."""
-    held_iterations: int = 20
+    held_iterations: int = 12
     """For which a task's own proximal weights apply."""
+    centring: float = 3
+    """The barrier falls once its problem's error is this many times it, where there are directions to find.
+    With IPOPT's own 10 it falls before they have turned, and they then creep along their spheres."""
     price: float = 1e2
     """Of a virtual control at the ends."""
     active: float = 1e-4
@@ -171,6 +174,8 @@ def _options(task: Task) -> dict[str, Any]:
         # The guess says when and where to thrust, and a large barrier would smear that out.
         ipopt |= dict.fromkeys(_PUSHES, 1e-3) | {"bound_mult_init_method": "mu-based"}
         ipopt |= {"mu_init": 1e-6, "compl_inf_tol": min(ipopt["compl_inf_tol"], 1e-7)}
+    elif len(task.program.kernels.directions):
+        ipopt["barrier_tol_factor"] = SETTINGS.centring
     quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
     return quiet | {"ipopt": ipopt, "no_nlp_grad": True, "calc_lam_p": False}
 
