@@ -117,6 +117,10 @@ class Program(Memo):
         """The unknowns that do not matter wherever their magnitude is zero."""
         return self.layout.u[:, self.kernels.directions - self.kernels.states].ravel()
 
+    def directions_vary(self, z: Array) -> bool:
+        """Whether any of them changes from point to point."""
+        return bool(np.ptp(z[self.directions].reshape(len(self.scheme.points), -1), axis=0).any())
+
     @cached_property
     def defect_states(self) -> Indices:
         """The state that each defect is of."""

@@ -170,7 +170,7 @@ def _options(task: Task) -> dict[str, Any]:
         ipopt |= {"warm_start_init_point": "yes", "mu_init": max(barrier * points**0.5 / 2, push**2)}
         # Directions with no magnitude go on turning long after all else has settled.
         ipopt |= {"acceptable_iter": 2, "acceptable_obj_change_tol": task.accuracy / 100}
-    elif _directions_vary(task) and not task.perturbed:
+    elif task.program.directions_vary(task.start.z) and not task.perturbed:
         # The guess says when and where to thrust, and a large barrier would smear that out.
         ipopt |= dict.fromkeys(_PUSHES, 1e-3) | {"bound_mult_init_method": "mu-based"}
         ipopt |= {"mu_init": 1e-6, "compl_inf_tol": min(ipopt["compl_inf_tol"], 1e-7)}
@@ -178,13 +178,6 @@ def _options(task: Task) -> dict[str, Any]:
         ipopt["barrier_tol_factor"] = SETTINGS.centring
     quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
     return quiet | {"ipopt": ipopt, "no_nlp_grad": True, "calc_lam_p": False}
-
-
-def _directions_vary(task: Task) -> bool:
-    directions = task.start.z[task.program.directions]
-    return bool(
-        directions.size and np.ptp(directions.reshape(-1, len(task.program.kernels.directions)), axis=0).any()
-    )
 
 
 def _with_all_multipliers(program: Program, start: PrimalDual) -> PrimalDual:

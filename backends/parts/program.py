@@ -148,6 +148,9 @@ class JointProgram(Program):
     def directions(self) -> Indices:
         return np.concatenate([piece.unknowns[piece.program.directions] for piece in self._pieces[:-1]])
 
+    def directions_vary(self, z: Array) -> bool:
+        return any(piece.program.directions_vary(z[piece.unknowns]) for piece in self._pieces[:-1])
+
     @cached_property
     def defect_states(self) -> Indices:
         firsts = np.cumsum([0, *(part.kernels.states for part in self.parts)])

@@ -1,6 +1,7 @@
 """Parts that are coupled only at their ends, each on its own mesh, against closed forms."""
 
 import math
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -79,6 +80,30 @@ def test_parts_share_a_free_final_time(backend, parted):
     times = np.linspace(2.1, 4, 20_001)
     assert parted[-1] == len(PLACES)
     assert s.objective == pytest.approx(min(least_fuel(time) + time for time in times), rel=1e-6)
+
+
+def test_ipopt_starts_cold_on_parts_whose_meshes_differ(parted):
+    p, places = ocp.Problem("pucks", final_time=2.5), [(-0.9, 0.1), (0.2, 0.5), (0.3, -0.1, 0.1)]
+    fuel = 0
+    for number, place in enumerate(places):
+        x, v = (
+            p.state(f"x{number}", len(place), initial=place),
+            p.state(f"v{number}", len(place), initial=0, final=0),
+        )
+        used, u = p.state(f"used{number}", initial=0), p.control(f"u{number}", len(place))
+        p.dynamics(x, v)
+        p.dynamics(v, u)
+        p.dynamics(used, ca.norm_2(u))
+        p.subject_to(ca.norm_2(u) <= 1)
+        p.subject_to(p.final(x) == 0)
+        fuel += p.final(used)
+    p.minimize(fuel)
+    rough = ocp.solve(p, max_iterations=1, check=False)
+    guess = ocp.Solution(rough.model, replace(rough.trajectory, costates=None), rough.status)
+    parted.clear()
+    least = sum(2.5 - math.sqrt(2.5**2 - 4 * math.hypot(*place)) for place in places)
+    assert ocp.solve(p, "nlp", guess).objective == pytest.approx(least, rel=1e-6)
+    assert parted[0] == len(places)
 
 
 def test_a_path_constraint_between_parts_joins_them():
