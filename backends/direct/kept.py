@@ -22,12 +22,16 @@ from ocp.verification.features import time_events
 
 @dataclass(frozen=True)
 class KeepingSettings:
+    """Round choices. They decide only whether a program is built anew; every answer is judged alike."""
+
     most_unknowns: int = 20_000
     """A larger program would hold tens of megabytes, and its set-up is the lesser part of a solve."""
     drift: float = 10
     """The factor by which a state, or the root of the cost, may change before the scales are chosen anew."""
     at_rest: float = 1e-3
     """A scaled magnitude below this counts as this much."""
+    same_time: float = 1e-14
+    """Events on the unit horizon that move by less have moved by round-off."""
 
 
 SETTINGS = KeepingSettings()
@@ -108,7 +112,7 @@ def _suits(method: DirectMethod, kept: _Kept, answer: _Answer) -> bool:
     if kept.settings != _settings(method) or not drift < np.log(SETTINGS.drift):
         return False
     events = _events(method, answer.result)
-    if events.shape != answer.events.shape or not (np.abs(events - answer.events) < 1e-14).all():
+    if events.shape != answer.events.shape or not (np.abs(events - answer.events) < SETTINGS.same_time).all():
         return False
     return not method.refiner.is_wasteful(answer.result.answer.iterate)
 

@@ -10,7 +10,8 @@ from backends.collocation.sparsity import Pattern, sums_at
 from backends.optimisation.cones import Cones
 from ocp.numerics.evaluator import Array
 
-_POINTWISE = 3  # the violation allowed at one point, over the accuracy; the tolerance would allow 10
+# The violation allowed at one point, over the accuracy. At 10 it would be the whole tolerance; 3 is a margin.
+_POINTWISE = 3
 
 
 class Constraints:
@@ -22,6 +23,7 @@ class Constraints:
         low, high = np.flatnonzero(program.lower > -np.inf), np.flatnonzero((program.upper < np.inf) & ~fixed)
         self._bounded = np.append(low, high)
         self._signs = np.repeat([1.0, -1.0], [len(low), len(high)])
+        # A view, so that the limits follow `Program.move_to`.
         self._bounds, self._limits = program.bounds.reshape(-1), np.append(low, self._size + high)
 
         index = np.arange(program.height)

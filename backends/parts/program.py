@@ -14,7 +14,7 @@ from backends.collocation.sparsity import Triplets
 from backends.collocation.transcription import Block, Rows, Transcription
 from ocp.numerics.evaluator import Array, Indices
 
-_DROPPED = -1
+_DROPPED = -1  # the place of a row or an output that the joint program leaves out
 
 
 class Layout(NamedTuple):

@@ -14,7 +14,8 @@ from backends.refinement.adaptive import Adaptive
 from backends.refinement.interface import Answer, MeshPlan, Review
 from ocp.numerics.evaluator import Array
 
-_LARGE = 4000  # states and controls at all nodes; below it, building the parts costs more than it saves
+# States and controls at all nodes. Below it, building the parts costs more than it saves; measured on fleets.
+_LARGE = 4000
 
 
 @dataclass(frozen=True, eq=False)

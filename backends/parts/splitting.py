@@ -17,7 +17,8 @@ from ocp.core.trajectory import times_across
 from ocp.numerics.evaluator import Array, Indices
 from ocp.numerics.symbolic import entries, select, stack, uses
 
-_SAME_TIME = 1e-10  # of the horizon: breaks of two parts that are so near are one in the whole
+Groups = tuple[tuple[int, ...], ...]
+_SAME_TIME = 1e-10  # of the horizon: breaks of two parts that are so near differ by round-off, and are one
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +31,16 @@ class Part:
     controls: Indices
     """Where its own lie among the whole's."""
 
-    def columns(self, whole: Controls) -> tuple[Indices, tuple[tuple[int, ...], ...]]:
-        """Those of the whole's controls that are its own, and its groups among them."""
+    def columns(self, size: int, in_whole: Groups) -> tuple[Indices, Groups]:
+        """Its own columns, where the whole has so many controls and these groups; and its own groups."""
         local = {index: place for place, index in enumerate(self.controls.tolist())}
-        own = [number for number, group in enumerate(whole.groups) if group[0] in local]
-        groups = tuple(tuple(local[index] for index in whole.groups[number]) for number in own)
-        return np.append(self.controls, whole.size + np.array(own, dtype=np.intp)), groups
+        own = [number for number, group in enumerate(in_whole) if group[0] in local]
+        groups = tuple(tuple(local[index] for index in in_whole[number]) for number in own)
+        return np.append(self.controls, size + np.array(own, dtype=np.intp)), groups
 
     def share_of(self, whole: Iterate) -> Iterate:
         """On the whole's breaks."""
-        columns, groups = self.columns(whole.controls)
+        columns, groups = self.columns(whole.controls.size, whole.controls.groups)
         controls = Controls(
             _chosen(whole.controls.columns, columns), whole.controls.limits[:, columns], groups
         )
@@ -65,33 +66,21 @@ def united(breaks: list[Array]) -> Array:
     return np.r_[0, apart[apart > _SAME_TIME], 1]
 
 
-def assembled(parts: tuple[Part, ...], iterates: list[Iterate], like: Iterate) -> Iterate:
-    """The parts' iterates as one, on the breaks of `like`, whose values are replaced. No error is added."""
-
-    def filled(curve: Piecewise, pieces: list[tuple[Indices, Piecewise]]) -> Piecewise:
-        values = np.zeros((len(like.breaks) - 1, len(curve.nodes), curve.values.shape[2]))
-        for columns, piece in pieces:
-            values[..., columns] = _on_finer_breaks(piece, like.breaks, curve.nodes)
-        return Piecewise(like.breaks, curve.nodes, values)
-
-    pairs = list(zip(parts, iterates, strict=True))
-    columns = [(part.columns(like.controls)[0], own.controls.columns) for part, own in pairs]
-    return Iterate(
-        like.nodes,
-        filled(like.states, [(part.states, own.states) for part, own in pairs]),
-        replace(like.controls, columns=filled(like.controls.columns, columns)),
-        filled(like.costates, [(part.states, own.costates) for part, own in pairs]),
-        like.variables,
-        own_breaks=tuple(own.breaks for own in iterates),
-    )
+def assembled(pieces: list[tuple[Indices, Piecewise]], breaks: Array) -> Piecewise:
+    """One curve from the parts', each with its columns. The breaks include all theirs, so it is exact."""
+    nodes, width = pieces[0][1].nodes, sum(len(columns) for columns, _ in pieces)
+    values = np.zeros((len(breaks) - 1, len(nodes), width))
+    for columns, curve in pieces:
+        values[..., columns] = _on_finer_breaks(curve, breaks)
+    return Piecewise(breaks, nodes, values)
 
 
-def _on_finer_breaks(curve: Piecewise, breaks: Array, positions: Array) -> Array:
+def _on_finer_breaks(curve: Piecewise, breaks: Array) -> Array:
+    """Each interval is read in the one that holds its middle, so that a jump stays on its side."""
     owners, _ = curve.locate((breaks[:-1] + breaks[1:]) / 2)
-    within = (times_across(breaks, positions) - curve.breaks[owners, None]) / np.diff(curve.breaks)[
-        owners, None
-    ]
-    values = curve.at(np.repeat(owners, len(positions)), within.ravel())
+    starts, widths = curve.breaks[owners, None], np.diff(curve.breaks)[owners, None]
+    within = (times_across(breaks, curve.nodes) - starts) / widths
+    values = curve.at(np.repeat(owners, len(curve.nodes)), within.ravel())
     return values.reshape(*within.shape, curve.values.shape[2])
 
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from backends.collocation.mesh import Mesh
 from backends.collocation.program import PrimalDual, Program
 from backends.collocation.reduced import Reduced
@@ -58,18 +56,21 @@ class PartwiseTransfer(Transfer):
             return super().recover(program, point)
         own = list(map(Transfer.recover, self._transfers, program.parts, program.parted(point)))
         scheme = replace(program.scheme, breaks=united([iterate.breaks for iterate in own]))
-        base, first = self.reduced.base, own[0]
-        states, costates, columns = (
-            replace(curve, breaks=scheme.breaks, values=np.zeros((0, 0, width)))
-            for curve, width in (
-                (first.states, self.kernels.states),
-                (first.costates, self.kernels.states),
-                (first.controls.columns, base.model.controls.size + len(base.groups)),
-            )
+        base, pairs = self.reduced.base, list(zip(self._parts, own, strict=True))
+        states = [(part.states, one.states) for part, one in pairs]
+        costates = [(part.states, one.costates) for part, one in pairs]
+        columns = [
+            (part.columns(base.model.controls.size, base.groups)[0], one.controls.columns)
+            for part, one in pairs
+        ]
+        return Iterate(
+            scheme.nodes,
+            assembled(states, scheme.breaks),
+            Controls(assembled(columns, scheme.breaks), self._column_bounds, base.groups),
+            assembled(costates, scheme.breaks),
+            program.unscaled(point.z)[program.layout.v],
+            own_breaks=tuple(one.breaks for one in own),
         )
-        controls = Controls(columns, self._column_bounds, base.groups)
-        variables = program.unscaled(point.z)[program.layout.v]
-        return assembled(self._parts, own, Iterate(scheme.nodes, states, controls, costates, variables))
 
     def with_exact_norms(self, program: Program, unknowns: Array) -> Array:
         if not isinstance(program, JointProgram):

@@ -15,22 +15,23 @@ from ocp.numerics.evaluator import Array
 
 _MARGIN = 0.1  # of the tolerance, so that an interval is not cut again at once; by measurement
 _SAMPLES = chebyshev_points(10).clip(1e-9, 1 - 1e-9)
-_ROUND_OFF = 1e-9  # of a magnitude
+_ROUND_OFF = 1e-9  # of its magnitude, added to a range so that the noise of a constant keeps no break
+_CONTROL_ALLOWANCE = 20  # times that of a state, since a control's errors count only in the mean; a choice
 
 
 def joined(iterate: Iterate, degree: int, tolerance: float, needed: Array) -> Array:
     """The iterate's breaks, with no interval made wider than 1 in `needed`, which rises along them."""
     curves = iterate.states, iterate.costates, iterate.controls.columns
     ranges = np.concatenate([_ranges(curve.values) for curve in curves])
-    # A control has one degree less, and its errors count only in the mean.
     is_control = np.arange(len(ranges)) >= len(ranges) - curves[2].values.shape[2]
-    allowed = _MARGIN * tolerance * ranges * np.where(is_control, 20, 1)
+    allowed = _MARGIN * tolerance * ranges * np.where(is_control, _CONTROL_ALLOWANCE, 1)
     kept = np.arange(len(iterate.breaks))
     while len(kept) > 2:
         breaks = iterate.breaks[kept]
         times = breaks[:-2, None] + (breaks[2:] - breaks[:-2])[:, None] * _SAMPLES
         where = iterate.states.locate(times.ravel())
         values = np.hstack([curve.at(*where) for curve in curves]).reshape(*times.shape, -1)
+        # A control has one degree less.
         misses = np.where(is_control, _remainder(degree - 1) @ values, _remainder(degree) @ values)
         idle = (np.abs(misses) <= allowed).all(axis=(1, 2))
         idle &= needed[kept[2:]] - needed[kept[:-2]] <= 1 + 1e-9

@@ -36,7 +36,7 @@ class EstimateSettings:
 
 
 SETTINGS = EstimateSettings()
-_ROUND_OFF = 1e-14
+_ROUND_OFF = 1e-14  # a relative violation of a few units in the last place is not worth a second look
 
 
 class Samples(NamedTuple):
@@ -177,16 +177,14 @@ class ErrorEstimate:
             return np.zeros_like(self._widths)
         times = times_across(iterate.breaks, ends.clip(1e-9, 1 - 1e-9))
         x, clipped, costates = iterate.across(ends)
+        unclipped = replace(iterate.controls, bounds=None).shaped(values)
+        others = costates, iterate.variables, self.model.values
         within, beyond = (
-            self.reduced.probe.over(times.size, times, x, u, costates, iterate.variables, self.model.values)[
-                0
-            ]
-            for u in (clipped, replace(iterate.controls, bounds=None).shaped(values))
+            self.reduced.probe.over(times.size, times, x, u, *others)[0] for u in (clipped, unclipped)
         )
         # The overshoot is a triangle on the unsampled sliver.
-        areas = (
-            finite(np.abs(beyond - within)).reshape(*times.shape, -1) * gauss_points(self._samples)[0][0] / 2
-        )
+        sliver = gauss_points(self._samples)[0][0]
+        areas = finite(np.abs(beyond - within)).reshape(*times.shape, -1) * sliver / 2
         return self._widths * (areas / self.answer.state_sizes).max(axis=(1, 2))
 
     def _relative(self, means: Array) -> Array:

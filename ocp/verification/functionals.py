@@ -172,10 +172,8 @@ def _integrals(model: Model, trajectory: Trajectory) -> tuple[Array, Array]:
     """And those of the integrands' magnitudes, since an integral may be zero by cancellation."""
     if not model.q.numel():
         return np.empty(0), np.empty(0)
-    measures, (positions, weights) = (
-        Measures(model, trajectory),
-        gauss_points(len(trajectory.states.nodes) + 3),
-    )
+    measures = Measures(model, trajectory)
+    positions, weights = gauss_points(len(trajectory.states.nodes) + 3)
     (integrands,) = measures.along(model.built(_integrands), *measures.resolved.across(positions))
     areas = np.outer(np.diff(measures.resolved.breaks), weights)[..., None] * integrands
     return areas.sum(axis=(0, 1)), np.abs(areas).sum(axis=(0, 1))

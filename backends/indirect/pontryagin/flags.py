@@ -58,7 +58,7 @@ class Switches(list[Switch]):
                 return None
             if depends(node, controls):
                 raise NoControlLaw(f"{node} is not smooth in a control")
-            moves = depends(node, model.x, model.v) or depends(model.final_time, model.v)
+            moves = depends(node, model.x, model.v) or model.has_free_horizon
             if node.op() in STAIRS or (node.op() in STEPS and moves):
                 raise NoControlLaw(f"{node} jumps at a time that is not known in advance")
             a, b = (*operands(node), ca.SX(0))[:2]
