@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from ocp.numerics.tape import Tape
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -14,6 +17,7 @@ Mask = NDArray[np.bool_]
 
 _SIZES_KEPT = 8
 _BATCH = 48  # points; mapping a function over many takes about as long as evaluating it there
+_TAPED = 128  # points; from about here NumPy's vectors are quicker than CasADi's virtual machine
 
 
 def finite(values: Array) -> Array:
@@ -31,7 +35,14 @@ class Evaluator:
         self._batches: dict[int, _Batch] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_batches": {}}
+        return {"function": self.function, "_widths_out": self._widths_out, "_batches": {}}
+
+    @cached_property
+    def _tape(self) -> Tape | None:
+        try:
+            return Tape(self.function)
+        except NotImplementedError:
+            return None
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
         """At one point."""
@@ -41,6 +52,8 @@ class Evaluator:
         """At `count` points. Each argument has a row for each point, or is one row that serves all."""
         if count == 0:
             return [np.empty((0, width)) for width in self._widths_out]
+        if count >= _TAPED and self._tape is not None:
+            return self._tape.over(count, arguments)
         size = count if count < 2 * _BATCH else _BATCH
         # Taken out while in use, so that another thread makes its own.
         batch = self._batches.pop(size, None) or _Batch(self.function, size)
