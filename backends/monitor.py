@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -20,6 +20,8 @@ class Monitor:
         self.history: list[Iteration] = []
         self.work = 0
         """Nodes times iterations: a measure of time that is the same on every machine."""
+        self.steps: Counter[str] = Counter()
+        """The iterations of each kind."""
         self.stage = ""
         self._began = time.perf_counter()
         self._stopped = False
@@ -43,11 +45,14 @@ class Monitor:
         self._activity, self._since = activity, now
         return former
 
-    def record(self, nodes: int, objective: float, infeasibility: float, step: float) -> None:
+    def record(
+        self, nodes: int, objective: float, infeasibility: float, step: float, kind: str = "newton"
+    ) -> None:
         """Add an iteration to `history`, and call the user back."""
         numbers = float(objective), float(infeasibility), float(step), self.seconds
         self.history.append(Iteration(len(self.history) + 1, self.stage, nodes, *numbers))
         self.work += nodes
+        self.steps[kind] += 1
         if self.options.callback is not None:
             answer = self.options.callback(self.history[-1])
             # Only a real truth value stops: a callback may well return what `write` or `plot` gave it.

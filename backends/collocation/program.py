@@ -62,6 +62,7 @@ class Program(Memo):
         self.mesh = transcription.mesh
         self.scheme = transcription.mesh.scheme
         self.layout = transcription.layout
+        self.size = transcription.layout.size
         self.blocks = transcription.blocks
         self.rows = transcription.rows
         self.defects = transcription.defects

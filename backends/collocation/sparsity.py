@@ -44,6 +44,13 @@ def with_values(pattern: sparse.csc_array, values: Array) -> sparse.csc_array:
     return matrix
 
 
+def transposed(matrix: sparse.csc_array) -> sparse.csr_array:
+    """Return the transpose, which shares the matrix's arrays, likewise without checks."""
+    result = object.__new__(sparse.csr_array)
+    vars(result).update(vars(matrix), _shape=matrix.shape[::-1])
+    return result
+
+
 def scaled_matrix(parts: list[Triplets], by_row: Array, by_column: Array) -> sparse.csr_array:
     """The sum of the parts, with each row and each column multiplied by its factor."""
     flat = [[field.ravel() for field in np.broadcast_arrays(*part)] for part in parts]

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from backends.convex.conic import ConicSolver
-from backends.convex.polish import Polish
-from backends.convex.reference import Anderson, Filter, LastIterate
+from backends.convex.finish import Finish
+from backends.convex.reference import Filter, LastIterate
 from backends.convex.scp import Parts, SequentialConvex
 from backends.convex.steppers import FullSteps, SafeguardedSteps
 from backends.convex.stopping import DecreaseTest, StateChangeTest
@@ -35,7 +35,7 @@ def paper(make_solver: Callable[[], ConicSolver], filtered: bool = True) -> Sequ
             stepper=FullSteps(task, monitor, make_solver),
             reference=Filter() if filtered else LastIterate(),
             has_converged=StateChangeTest(task),
-            polish=None,
+            finish=None,
         )
 
     return SequentialConvex(parts, _PAPER_ITERATIONS)
@@ -44,15 +44,15 @@ def paper(make_solver: Callable[[], ConicSolver], filtered: bool = True) -> Sequ
 def robust(
     make_solver: Callable[[], ConicSolver], filtered: bool = False, polish: bool = True
 ) -> SequentialConvex:
-    """Sequential conic programming with a convexified Hessian, a line search and Newton's polish."""
+    """Sequential conic programming with a convexified Hessian, a line search and Newton's finish."""
 
     def parts(task: Task, monitor: Monitor) -> Parts:
         test = DecreaseTest(task)
         return Parts(
             stepper=SafeguardedSteps(task, monitor, make_solver, test),
-            reference=Filter() if filtered else Anderson(task.program),
+            reference=Filter() if filtered else LastIterate(),
             has_converged=test,
-            polish=Polish(task, monitor) if polish else None,
+            finish=Finish(task, monitor) if polish else None,
         )
 
     return SequentialConvex(parts, _ROBUST_ITERATIONS)

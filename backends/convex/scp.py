@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from backends.collocation.program import PrimalDual
-from backends.convex.polish import Polish
+from backends.convex.finish import Finish
 from backends.convex.trial import Advance
 from backends.monitor import Monitor
 from backends.optimisation.interface import Exit, Outcome, Task, report
@@ -39,7 +39,7 @@ class Parts(NamedTuple):
     stepper: Stepper
     reference: Reference
     has_converged: Callable[[PrimalDual, Advance], bool]
-    polish: Polish | None
+    finish: Finish | None
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class SequentialConvex:
     chain: Chain = FOR_CONIC_SOLVERS
 
     def optimise(self, task: Task, monitor: Monitor) -> Outcome:
-        stepper, references, has_converged, polish = self.parts_for(task, monitor)
+        stepper, references, has_converged, finish = self.parts_for(task, monitor)
         advance, reference, converged = Advance(task.start, regular=task.warm), task.start.z, False
         for _ in range(task.iterations or self.iterations):
-            if polish is not None and (polished := polish(advance, converged)) is not None:
-                if polished.decrement is not None:
-                    return Outcome(Exit.SOLVED, polished.point, stepper.memory, polished.decrement)
-                advance = Advance(polished.point)
+            if finish is not None and (finished := finish(advance, converged)) is not None:
+                if finished.exit is not Exit.STALLED:
+                    return finished._replace(memory=stepper.memory)
+                advance = Advance(finished.point)
                 reference = references.after(advance)
             elif converged:
                 return Outcome(Exit.SOLVED, advance.point, stepper.memory)
@@ -66,7 +66,7 @@ class SequentialConvex:
 
             point, advance = advance.point, stepper.advance(advance.point, reference)
             z = advance.point.z
-            cost = report(monitor, task.program, z, step=np.abs(z - point.z).max())
+            cost = report(monitor, task.program, z, step=np.abs(z - point.z).max(), kind="cone")
             if advance.exit is not None:
                 return Outcome(advance.exit, advance.point, stepper.memory)
             converged = has_converged(point, advance)

@@ -18,6 +18,7 @@ def as_solution(run: Run) -> Solution:
         "termination": ending.termination.value,
         "tolerance": method.options.tolerance,
         "meshes": [_summary(answer) for answer in run.answers],
+        "steps": dict(method.monitor.steps),
         "tightness": result.relaxation_gap if result else 0.0,
         "seconds": dict(method.monitor.spent),
     }

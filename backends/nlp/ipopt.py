@@ -96,7 +96,7 @@ def _solved(task: Task, start: PrimalDual, monitor: Monitor, price: float | None
         previous.append(z.copy())
         if len(previous) == 1:
             return monitor.limit is not None
-        cost = report(monitor, program, z, step=np.abs(z - previous.pop(0)).max())
+        cost = report(monitor, program, z, step=np.abs(z - previous.pop(0)).max(), kind="ipopt")
         return monitor.limit is not None or task.should_stop(z, cost)
 
     oracle.monitor, oracle.on_iteration, oracle.price = monitor, on_iteration, price or 0.0

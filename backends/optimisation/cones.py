@@ -23,6 +23,23 @@ class Spectrum(NamedTuple):
     """w / ‖w‖, by entry, with zero in place of each t."""
 
 
+class Frames(NamedTuple):
+    """An orthonormal basis of each cone, as rows: the low and the high eigenvector, then the tangents."""
+
+    matrix: sparse.csr_array | None
+    """None stands for the identity, where all cones are half-lines."""
+
+    def forth(self, vector: Array) -> Array:
+        """Return the vector's parts along the rows."""
+        return vector if self.matrix is None else self.matrix @ vector
+
+    def back(self, parts: Array) -> Array:
+        """Return the vector that has these parts along the rows."""
+        if (matrix := self.matrix) is None:
+            return parts
+        return sums_at(matrix.indices, matrix.data * np.repeat(parts, np.diff(matrix.indptr)))
+
+
 class Cones:
     """Vectors hold all the cones' entries in a row; `is_head` marks each t."""
 
@@ -60,10 +77,11 @@ class Cones:
         """The vector with this spectrum."""
         return ((high + low)[self.owner] * self.identity + (high - low)[self.owner] * direction) / 2
 
-    def frames(self, direction: Array) -> sparse.csr_array:
-        """An orthonormal basis of each cone, as rows: the low and high eigenvectors, then the tangents."""
+    def frames_of(self, vector: Array) -> Frames:
+        """Return the frames whose first two rows in each cone are this vector's eigenvectors."""
         if not self.are_curved:
-            return self._blocks
+            return Frames(None)
+        direction = self.spectrum(vector).direction
         rows, columns = (side[self._curved] for side in self.pairs)
         first = direction[self.heads[self.owner[rows]] + 1]
         # Householder's reflection of the direction onto the first axis takes the other axes to the tangents.
@@ -73,7 +91,7 @@ class Cones:
         eigenvectors = (self.identity[columns] + (2 * position - 1) * direction[columns]) / np.sqrt(2)
         values = np.ones(len(self.pairs.rows))
         values[self._curved] = np.where(position < 2, eigenvectors, tangents)
-        return with_values(self._blocks, values)
+        return Frames(with_values(self._blocks, values))
 
     def along_frames(self, low: Array, high: Array, tangent: Array) -> Array:
         """A value for each row of the frames, from three for each cone."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from backends.collocation.program import Linearisation, PrimalDual, Program
-from backends.collocation.sparsity import Pattern, sums_at
+from backends.collocation.sparsity import sums_at, transposed
 from backends.optimisation.cones import Cones
 from ocp.numerics.evaluator import Array
 
@@ -21,50 +21,48 @@ class Constraints:
         self._height, self._size = program.height, program.layout.size
         fixed = program.lower == program.upper
         low, high = np.flatnonzero(program.lower > -np.inf), np.flatnonzero((program.upper < np.inf) & ~fixed)
-        self._bounded = np.append(low, high)
-        self._signs = np.repeat([1.0, -1.0], [len(low), len(high)])
+        self.bounded = np.append(low, high)
+        self.signs = np.repeat([1.0, -1.0], [len(low), len(high)])
+        """For each bound, its unknown and its slope in that unknown."""
         # A view, so that the limits follow `Program.move_to`.
         self._bounds, self._limits = program.bounds.reshape(-1), np.append(low, self._size + high)
 
         index = np.arange(program.height)
-        self.is_equality = np.append(index < program.equalities, fixed[self._bounded])
+        self.is_equality = np.append(index < program.equalities, fixed[self.bounded])
         is_head = program.rows.head | (index < program.first_cone)
-        self.cones = Cones(np.append(is_head, np.ones(len(self._bounded), dtype=bool)))
+        self.cones = Cones(np.append(is_head, np.ones(len(self.bounded), dtype=bool)))
         """Each equality counts as a half-line here."""
         self.is_paired = ~(self.is_equality | self.cones.is_tangent)
         """The rows of the cones' frames along which a slack and a multiplier are complementary."""
-        self.measure = np.append(program.rows.measure, np.maximum(program.shares[self._bounded], 1e-12))
+        self.measure = np.append(program.rows.measure, np.maximum(program.shares[self.bounded], 1e-12))
         """The share of the horizon that each stands for; its multiplier is small in proportion."""
-
-        of_rows = program.jacobian_pattern
-        columns = np.repeat(np.arange(self._size), np.diff(of_rows.indptr))
-        rows = np.append(of_rows.indices, self._height + np.arange(len(self._bounded)))
-        self.pattern = Pattern(rows, np.append(columns, self._bounded))
-        """Of the Jacobian of s."""
+        self.paired = np.flatnonzero(self.is_paired)
+        self.paired_measure = float(self.measure @ self.is_paired) or 1.0
 
     def values(self, z: Array, rows: Array) -> Array:
-        return np.append(rows, self._signs * (z[self._bounded] - self._bounds[self._limits]))
-
-    def slopes(self, at: Linearisation) -> Array:
-        """The values of the Jacobian of s."""
-        return np.append(at.jacobian.data, self._signs)
+        return np.append(rows, self.signs * (z[self.bounded] - self._bounds[self._limits]))
 
     def jacobian(self, at: Linearisation) -> sparse.csr_array:
-        return sparse.csr_array((self.slopes(at), self.pattern), (len(self.measure), self._size))
+        count = len(self.bounded)
+        of_bounds = sparse.csr_array((self.signs, self.bounded, np.arange(count + 1)), (count, self._size))
+        return sparse.vstack([at.jacobian.tocsr(), of_bounds], format="csr")
 
     def multipliers(self, point: PrimalDual) -> Array:
-        of_bounds = self._signs * point.bound_multipliers[self._bounded]
+        of_bounds = self.signs * point.bound_multipliers[self.bounded]
         least = np.where(self.is_equality[self._height :], -np.inf, 0)
         return np.append(point.multipliers, np.maximum(of_bounds, least))
 
     def point(self, z: Array, y: Array) -> PrimalDual:
-        of_bounds = sums_at(self._bounded, self._signs * y[self._height :], self._size)
-        return PrimalDual(z, y[: self._height], of_bounds)
+        return PrimalDual(z, y[: self._height], self.by_unknown(self.signs * y[self._height :]))
+
+    def by_unknown(self, of_bounds: Array) -> Array:
+        """Return the sum, for each unknown, of these values of its bounds."""
+        return sums_at(self.bounded, of_bounds, self._size)
 
     def stationarity(self, at: Linearisation, y: Array) -> Array:
         """The gradient of the Lagrangian,  cost - y·s."""
-        rows, columns = self.pattern
-        return at.gradient - sums_at(columns, self.slopes(at) * y[rows], self._size)
+        _, of_rows, of_bounds = self.point(at.gradient, y)
+        return at.gradient - transposed(at.jacobian) @ of_rows - of_bounds
 
     def violations(self, s: Array) -> Array:
         """s, less the nearest vector that is feasible."""

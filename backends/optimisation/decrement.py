@@ -20,7 +20,7 @@ from backends.collocation.program import Linearisation, PrimalDual, Program
 from backends.optimisation import kkt
 from backends.optimisation.cones import Cones
 from backends.optimisation.constraints import Constraints
-from backends.optimisation.kkt import Compliance, KktMatrix
+from backends.optimisation.kkt import DualDiagonal, KktMatrix
 from ocp.numerics.evaluator import Array
 
 
@@ -60,8 +60,8 @@ def decrement_at(program: Program, point: PrimalDual) -> Decrement:
     constraints, matrix, z = program.built(Constraints), program.built(KktMatrix), point.z
     at = program.linearise(z)
     s, y = constraints.values(z, at.rows), constraints.multipliers(point)
-    compliance, slack = _compliance(constraints, s, y)
-    damping = matrix.factorise(z, y, at, compliance, kkt.SETTINGS.least_damping) if at.is_finite else None
+    dual, slack = _dual_diagonal(constraints, s, y)
+    damping = matrix.factorise(z, y, at, dual, kkt.SETTINGS.least_damping) if at.is_finite else None
     if damping is None:
         return UNMEASURED
     # Neighbouring limits are nearly dependent: closing all their slacks at once would ask for a wild step.
@@ -75,11 +75,9 @@ def decrement_at(program: Program, point: PrimalDual) -> Decrement:
     if not curvature < 0:
         return found
     direction *= SETTINGS.escape / np.abs(direction).max()
-    # A curved cone's surface is left at second order, which the compliance has already charged.
+    # A curved cone's surface is left at second order, which the dual diagonal has already charged.
     heads = constraints.cones.heads
-    on_surface = (np.bincount(constraints.cones.owner) > 1) & (
-        (compliance.values * constraints.measure)[heads] < 1
-    )
+    on_surface = (np.bincount(constraints.cones.owner) > 1) & ((dual.values * constraints.measure)[heads] < 1)
     inactive = ~(on_surface | constraints.is_equality[heads])
     escape = max(
         (_feasible_part(program, z, at, inactive, way * direction) for way in (1, -1)), key=np.linalg.norm
@@ -87,7 +85,7 @@ def decrement_at(program: Program, point: PrimalDual) -> Decrement:
     return found._replace(escape=escape, escape_gain=float(-curvature / 2 * program.shares @ escape**2))
 
 
-def _compliance(constraints: Constraints, s: Array, y: Array) -> tuple[Compliance, float]:
+def _dual_diagonal(constraints: Constraints, s: Array, y: Array) -> tuple[DualDiagonal, float]:
     """Each slack over its multiplier, as in an interior-point method; and y·s for the active limits."""
     cones, equal = constraints.cones, constraints.is_equality
     direction = cones.spectrum(s - y / constraints.measure).direction
@@ -97,7 +95,9 @@ def _compliance(constraints: Constraints, s: Array, y: Array) -> tuple[Complianc
     )
     values = np.where(equal, 0, cones.along_frames(*ratios))
     active = (ratios[0] * constraints.measure[cones.heads] < 1) & ~equal[cones.heads]
-    return Compliance(cones.frames(direction), values), float(np.abs(cones.sums(s * y)) @ active)
+    return DualDiagonal(cones.frames_of(s - y / constraints.measure), values), float(
+        np.abs(cones.sums(s * y)) @ active
+    )
 
 
 def _eigenvalues(cones: Cones, vector: Array, direction: Array) -> Array:

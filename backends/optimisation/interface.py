@@ -81,8 +81,10 @@ def runaway_exit(program: Program, z: Array) -> Exit:
     return Exit.UNBOUNDED if falling else Exit.STALLED
 
 
-def report(monitor: Monitor, program: Program, z: Array, step: float) -> float:
+def report(monitor: Monitor, program: Program, z: Array, step: float, kind: str) -> float:
     """Enter an iteration that has come to z in the history, and give its cost."""
     cost, rows = program.values(z)
-    monitor.record(len(program.scheme.nodes), program.objective(cost), program.violations(rows).max(), step)
+    monitor.record(
+        len(program.scheme.nodes), program.objective(cost), program.violations(rows).max(), step, kind
+    )
     return cost

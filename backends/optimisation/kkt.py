@@ -5,9 +5,11 @@ With the constraints' Jacobian A, the Lagrangian's Hessian H and a damping δ, a
     ┌ H + δW   A' ┐ ┌ -Δz ┐   ┌ stationarity ┐
     └ A       -C  ┘ └  Δy ┘ = └ misses       ┘
 
-W holds the unknowns' shares of the horizon. The compliance C says how far a constraint gives way to its
-multiplier: not at all if it is active, and freely if it is not. H + δW is positive definite along the active
+W holds the unknowns' shares of the horizon. The dual diagonal C holds each slack over its multiplier: zero
+for an active constraint, and infinite for an idle one. H + δW is positive definite along the active
 constraints just when the matrix has one negative eigenvalue for each row of A (Gould, 1985).
+
+The rows of simple bounds are eliminated first, which only adds to the diagonal of H.
 """
 
 from __future__ import annotations
@@ -21,7 +23,7 @@ from scipy import sparse
 
 from backends.collocation.program import Linearisation, Program
 from backends.collocation.sparsity import Pattern, compressed, sums_at, with_values
-from backends.optimisation.cones import ranges
+from backends.optimisation.cones import Frames, ranges
 from backends.optimisation.constraints import Constraints
 from ocp.numerics.evaluator import Array, finite
 
@@ -31,7 +33,7 @@ class KktSettings:
     regularisation: float = 1e-7
     """On the diagonal. Theory: at its square, round-off must not yet decide the signs of the pivots."""
     free: float = 1e20
-    """The compliance of an inactive constraint. Any large number would do."""
+    """The dual diagonal of an inactive constraint. Any large number would do."""
     least_damping: float = 1e-6
     """Keeps the step finite where the optimum is not unique. Measurement."""
     most_damping: float = 1e10
@@ -45,42 +47,37 @@ class KktSettings:
 SETTINGS = KktSettings()
 
 
-class Compliance(NamedTuple):
+class DualDiagonal(NamedTuple):
     """C = frames' diag(values) frames."""
 
-    frames: sparse.csr_array
+    frames: Frames
     values: Array
-
-    def scaled(self, factors: Array, vector: Array) -> Array:
-        """The vector, with its part along each row of the frames multiplied by a factor."""
-        return self.back(factors * (self.frames @ vector))
-
-    def back(self, along_frames: Array) -> Array:
-        frames = self.frames
-        return sums_at(frames.indices, frames.data * np.repeat(along_frames, np.diff(frames.indptr)))
 
 
 class KktMatrix:
-    """Its pattern holds every constraint, active or not, so it is ordered once. It keeps its last factors."""
+    """Its pattern holds every row, active or not, so it is ordered once. It keeps its last factors."""
 
     def __init__(self, program: Program) -> None:
         self._program = program
         self._constraints = constraints = program.built(Constraints)
-        size, cones = program.layout.size, constraints.cones
-        # In its frames, each row of a cone depends on all that any of them does.
-        rows, columns = constraints.pattern
-        pairs = np.searchsorted(cones.pairs.rows, np.arange(len(cones.owner) + 1))
-        heads = cones.heads[cones.owner[rows]]
-        self._slopes, turned = ranges(heads, np.diff(pairs)[rows])
-        self._weights = pairs[turned] + (rows - heads)[self._slopes]
+        size, cones, jacobian = program.size, constraints.cones, program.jacobian_pattern
+        rows, columns = jacobian.indices, np.repeat(np.arange(size, dtype=np.int32), np.diff(jacobian.indptr))
+        if cones.are_curved:
+            # In its frames, each row of a cone depends on all that any of them does.
+            pairs = np.searchsorted(cones.pairs.rows, np.arange(len(cones.owner) + 1))
+            heads = cones.heads[cones.owner[rows]]
+            slopes, turned = ranges(heads, np.diff(pairs)[rows])
+            self._weights = (pairs[turned] + (rows - heads)[slopes]).astype(np.int32)
+            self._slopes, rows, columns = slopes.astype(np.int32), turned, columns[slopes]
 
-        hessian, diagonal = program.hessian_pattern, np.arange(size + len(cones.owner))
+        hessian, diagonal = program.hessian_pattern, np.arange(size + program.height)
         entries = Pattern(
-            np.concatenate([np.minimum(*hessian), columns[self._slopes], diagonal]),
-            np.concatenate([np.maximum(*hessian), size + turned, diagonal]),
+            np.concatenate([np.minimum(*hessian), columns, diagonal], dtype=np.int32),
+            np.concatenate([np.maximum(*hessian), size + rows, diagonal], dtype=np.int32),
         )
+        del hessian, rows, columns  # they would add to the peak of memory
         self._pattern, places = compressed(entries, (len(diagonal),) * 2)
-        self._places, self._primal, self._dual = np.split(places, [-len(diagonal), -len(cones.owner)])
+        self._places, self._primal, self._dual = np.split(places, [-len(diagonal), -program.height])
 
         directions = program.directions
         self._added = np.full(size, SETTINGS.regularisation)
@@ -88,15 +85,21 @@ class KktMatrix:
         self._solver: qdldl.Solver | None = None
 
     def factorise(
-        self, z: Array, y: Array, at: Linearisation, compliance: Compliance, damping: float
+        self, z: Array, y: Array, at: Linearisation, dual: DualDiagonal, damping: float
     ) -> float | None:
-        """The least damping, from `damping` up, that gives the inertia of a minimum; None if none does."""
-        program = self._program
+        """Return the least damping, from `damping` up, with the inertia of a minimum; None if none has."""
+        program, frames = self._program, dual.frames.matrix
         hessian = [finite(block).ravel() for block in program.hessian_blocks(z, 1.0, y[: program.height])]
-        jacobian = compliance.frames.data[self._weights] * self._constraints.slopes(at)[self._slopes]
+        jacobian = at.jacobian.data
+        if frames is not None:
+            jacobian = frames.data[self._weights] * jacobian[self._slopes]
         values = sums_at(self._places, np.concatenate([*hessian, jacobian]), self._pattern.nnz)
-        values[self._dual] = -np.minimum(compliance.values, SETTINGS.free) - SETTINGS.regularisation
-        diagonal = values[self._primal] + self._added
+        regularised = np.minimum(dual.values, SETTINGS.free) + SETTINGS.regularisation
+        values[self._dual], self._of_bounds = (
+            -regularised[: program.height],
+            1 / regularised[program.height :],
+        )
+        diagonal = values[self._primal] + self._added + self._constraints.by_unknown(self._of_bounds)
         while damping <= SETTINGS.most_damping:
             values[self._primal] = diagonal + damping * program.shares
             if self._has_right_inertia(with_values(self._pattern, values)):
@@ -105,13 +108,16 @@ class KktMatrix:
         return None
 
     def step(self, stationarity: Array, misses: Array) -> tuple[Array, Array]:
-        """The change of the unknowns, and of the multipliers. These and the misses are along the frames."""
+        """Return the changes of the unknowns and the multipliers; those and the misses are along the frames."""
         assert self._solver is not None
-        both = self._solver.solve(np.append(stationarity, misses))
-        return -both[: len(stationarity)], both[len(stationarity) :]
+        constraints, size, height = self._constraints, len(self._primal), len(self._dual)
+        of_bounds = constraints.by_unknown(constraints.signs * self._of_bounds * misses[height:])
+        both = self._solver.solve(np.concatenate([stationarity + of_bounds, misses[:height]]))
+        eliminated = self._of_bounds * (constraints.signs * both[constraints.bounded] - misses[height:])
+        return -both[:size], np.concatenate([both[size:], eliminated])
 
     def response(self, force: Array) -> Array:
-        """The inverse of the reduced Hessian, damped, times a vector."""
+        """Return the inverse of the damped, reduced Hessian times a vector."""
         assert self._solver is not None
         return self._solver.solve(np.append(force, np.zeros(len(self._dual))))[: len(force)]
 

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import splu
 
 from backends.collocation.program import PrimalDual, Program
 from backends.optimisation.constraints import Constraints
-from backends.optimisation.newton import active_compliance
 from ocp.numerics.evaluator import Array
 
 _DENSE = 200  # entries in a column, as a free final time has one in every defect
@@ -24,9 +23,12 @@ def with_all_multipliers(program: Program, point: PrimalDual) -> PrimalDual:
     y = constraints.multipliers(point)
     if y[program.defects :].any() or not (at := program.linearise(z)).is_finite:
         return point
-    inward = _TOUCHING * constraints.measure * constraints.cones.identity
-    touched = active_compliance(constraints, constraints.values(z, at.rows), inward)
-    picks = touched.frames[(touched.values == 0) & (np.arange(len(y)) >= program.defects)]
+    s = constraints.values(z, at.rows)
+    frames, cones = constraints.cones.frames_of(s), constraints.cones
+    low, high, _ = cones.spectrum(s)
+    touched = constraints.is_equality | (cones.along_frames(low, high, high) < _TOUCHING)
+    basis = sparse.eye_array(len(s), format="csr") if frames.matrix is None else frames.matrix
+    picks = basis[touched & (np.arange(len(y)) >= program.defects)]
     with suppress(RuntimeError, np.linalg.LinAlgError):
         y += balancing(picks @ constraints.jacobian(at), constraints.stationarity(at, y), _DAMPING) @ picks
     return constraints.point(z, y)

@@ -1,18 +1,17 @@
-"""Newton's method on the optimality conditions, with the exact Hessian and a guess of the active set.
+"""Newton's method on one program: a primal-dual interior-point method with the exact Hessian.
 
-A constraint's value s and its multiplier y are complementary just when s is the projection of s - y onto
-the cone. Newton's method on that equation (Qi and Sun, 1993) chooses its active set anew in each step. It
-needs two or three steps from a good start, but cycles where a state rides a limit.
+Each step linearises anew and factorises once. It is judged by the filter of Wächter and Biegler (2006), after
+one second-order correction. Two things keep the steps few on bang-bang controls and in flat valleys:
 
-From a centre z₀ it solves the proximal problem (Rockafellar, 1976)
-
-    minimise  cost(z) + δ/2 ‖z - z₀‖²_W   subject to the program's constraints,
-
-whose damping δ makes the reduced Hessian positive definite and keeps the step short.
+- The barrier follows Newton's decrement, up as well as down. If it fell on a schedule, controls would be
+  pinned to their limits too early, and a switch would then move by one point in a step.
+- A step that a limit blocks goes several times farther, and is put back on the central path by the smoothing
+  of Chen and Harker (1993). So many constraints can change sides at once.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,111 +20,159 @@ import numpy as np
 from backends.collocation.program import PrimalDual, Program
 from backends.monitor import Monitor
 from backends.optimisation import kkt
+from backends.optimisation.central_path import Direction, Interior
 from backends.optimisation.constraints import Constraints
-from backends.optimisation.kkt import Compliance, KktMatrix
+from backends.optimisation.interface import Exit, Outcome, Task, report
+from backends.optimisation.multipliers import with_all_multipliers
 from ocp.numerics.evaluator import Array
 
 
 @dataclass(frozen=True)
 class NewtonSettings:
-    """All by measurement; they set the cost of a failure, and change no answer."""
-
-    steps: int = 7
-    farthest: float = 1.5
-    """From the centre: a scaled control's whole range, and a little more."""
-    response: float = 10
-    """How much farther an unknown may go than the linear equalities force any to."""
-    inexactness: float = 0.1
-    """The share of its gain to which a damped problem is solved."""
-    wrongly_active: float = 0.1
-    """A step whose multipliers have the wrong sign by this much, in all, began with a useless active set."""
+    steps: int = 150
+    short_steps: int = 8
+    most_damping: float = 1e3
+    widest: float = 1e-1
+    rough: float = 1e-3
+    fine: float = 1e-5
+    overshoot: float = 4
+    blocked: float = 0.3
+    fall: float = 0.1
+    rise: float = 3
+    relief: float = 4
+    leap: float = 0.1
+    first_damping: float = 1e-4
 
 
 SETTINGS = NewtonSettings()
 
 
-class ProximalStep(NamedTuple):
-    point: PrimalDual
-    """The minimum of the damped problem."""
-    damping: float
-    gain: float
+class _Trial(NamedTuple):
+    length: float
+    z: Array
+    point: Interior
+    merit: float
+    misses: Array
+    missed: float
 
 
-class Merit(NamedTuple):
-    cost: float
-    violations: Array
+class _System:
+    """The optimality conditions, linearised at one iterate."""
 
-    def gain_from(self, former: Merit, y: Array) -> float:
-        """With each violation charged at its multiplier."""
-        return float(former.cost - self.cost - y @ (former.violations - self.violations))
+    def __init__(self, program: Program, z: Array, point: Interior) -> None:
+        self.program, self.z, self.point = program, z, point
+        self.constraints = constraints = point.constraints
+        self.at, self.y = program.linearise(z), point.frames.back(point.y)
+        self.misses = point.frames.forth(constraints.values(z, self.at.rows)) - point.slacks
+        self.missed = float(constraints.measure @ np.abs(self.misses))
+        self.stationarity = constraints.stationarity(self.at, self.y)
 
-
-class ProximalProblem(NamedTuple):
-    program: Program
-    centre: PrimalDual
-    damping: float
-    accuracy: float
-    forced: float = 0.0
-    """How far the centre is from meeting the linear equalities, as after a change of the initial state."""
-
-    def allowed_error(self, gain: float) -> float:
-        damped = self.damping > kkt.SETTINGS.least_damping
-        return max(self.accuracy, SETTINGS.inexactness * gain * damped)
-
-    def pull(self, z: Array) -> Array:
-        """The gradient of the proximal term."""
-        return self.damping * self.program.shares * (z - self.centre.z)
-
-    def is_near(self, z: Array) -> bool:
-        return bool(np.abs(z - self.centre.z).max() < SETTINGS.farthest + SETTINGS.response * self.forced)
-
-    def solved(self, z: Array, y: Array, gain: float) -> ProximalStep:
-        program = self.program
-        point = program.built(Constraints).point(z.clip(program.lower, program.upper), y)
-        return ProximalStep(point, self.damping, gain)
-
-
-def by_active_sets(problem: ProximalProblem, monitor: Monitor) -> ProximalStep | None:
-    """None unless Newton's method goes straight to the minimum. The damping rises if the inertia needs it."""
-    program = problem.program
-    constraints, matrix = program.built(Constraints), program.built(KktMatrix)
-    z, y, error, at_centre = problem.centre.z, constraints.multipliers(problem.centre), np.inf, None
-    for _ in range(SETTINGS.steps):
-        with monitor.timing("derivatives"):
-            at = program.linearise(z)
-        s = constraints.values(z, at.rows)
-        here = Merit(at.cost, constraints.violations(s))
-        at_centre = at_centre or here
-        if monitor.limit or not at.is_finite:
-            return None
-        compliance = active_compliance(constraints, s, y)
-        active = np.isfinite(compliance.values)
-        given, y = y, compliance.scaled(active, y)
-        dropped = np.abs(given - y).sum()
-        gain = here.gain_from(at_centre, y)
-        if max(error, constraints.infeasibility(here.violations), dropped) <= problem.allowed_error(gain):
-            return problem.solved(z, y, gain)
-        if np.isfinite(error) and dropped > SETTINGS.wrongly_active:
-            return None
-
-        if (damping := matrix.factorise(z, y, at, compliance, problem.damping)) is None:
-            return None
-        problem = problem._replace(damping=damping)
-        stationarity = constraints.stationarity(at, y) + problem.pull(z)
-        misses = active * (compliance.frames @ s) + np.where(active, compliance.values, 0) * (
-            compliance.frames @ y
+    def factorise(self, damping: float) -> float | None:
+        matrix = self.program.built(kkt.KktMatrix)
+        return (
+            matrix.factorise(self.z, self.y, self.at, self.point.dual_diagonal, damping)
+            if self.at.is_finite
+            else None
         )
-        dz, dy = matrix.step(stationarity, misses)
-        z, y, error = z + dz, y + compliance.back(dy), float(abs(dz @ stationarity) + abs(dy @ misses))
-        if not problem.is_near(z):
-            return None
-    return None
+
+    def direction(self, target: float, misses: Array | None = None) -> Direction:
+        misses = self.misses if misses is None else misses
+        return self.point.direction(self.program.built(kkt.KktMatrix), self.stationarity, misses, target)
+
+    def trials(self, step: Direction, target: float, accuracy: float) -> Iterator[tuple[float, _Trial]]:
+        bold = self._trial(step, target, overshoot=True)
+        if np.isfinite(bold.missed) and bold.missed > max((1 - bold.length / 2) * self.missed, accuracy / 10):
+            total = self.misses + (bold.misses - (1 - bold.length) * self.misses) / max(bold.length, 0.1)
+            corrected = self._trial(self.direction(target, total), target, overshoot=True)
+            if corrected.missed < 0.8 * bold.missed and corrected.length > bold.length / 2:
+                bold = corrected
+        yield 1, bold
+        for share in 3.0 ** -np.arange(step.primal >= 0.95, 7):
+            shorter = step._replace(primal=share * step.primal, dual=min(step.dual, max(share, 0.1)))
+            yield share, self._trial(shorter, target, overshoot=False)
+
+    def _trial(self, step: Direction, target: float, overshoot: bool) -> _Trial:
+        point, length, constraints = self.point, step.primal, self.constraints
+        if overshoot and length < 0.95:
+            length = min(1, SETTINGS.overshoot * length)
+            least = np.where(constraints.is_paired, -SETTINGS.leap * constraints.measure, -np.inf)
+            slacks = point.frames.back(point.slacks + length * step.slacks)
+            y = point.frames.back(np.maximum(point.y + length * step.y, least))
+            point = Interior.on_path(
+                constraints, slacks, y, max(target, (1 - length) * point.complementarity)
+            )
+        else:
+            point = point.after(step)
+        z = self.z + length * step.z
+        cost, rows = self.program.values(z)
+        misses = point.frames.forth(constraints.values(z, rows)) - point.slacks
+        return _Trial(
+            length, z, point, cost + point.barrier(target), misses, constraints.measure @ np.abs(misses)
+        )
 
 
-def active_compliance(constraints: Constraints, s: Array, y: Array) -> Compliance:
-    """Zero or infinite, but along the surface of a cone, whose curvature resists a move there."""
-    cones = constraints.cones
-    low, high, direction = cones.spectrum(np.where(constraints.is_equality, -1, s - y / constraints.measure))
-    tangent = np.where(low < 0, np.maximum(high, 0) / np.where(low < 0, -low, 1), np.inf)
-    values = cones.along_frames(np.where(low < 0, 0, np.inf), np.where(high < 0, 0, np.inf), tangent)
-    return Compliance(cones.frames(direction), values / constraints.measure)
+def newton(task: Task, start: PrimalDual, expected: float | None, monitor: Monitor) -> Outcome:
+    program, accuracy, least = task.program, task.accuracy, kkt.SETTINGS.least_damping
+    constraints = program.built(Constraints)
+    start = with_all_multipliers(program, start)
+    target = SETTINGS.rough if task.rough else SETTINGS.fine
+    damping = SETTINGS.first_damping
+    z, seen, worst, short = start.z, [], None, 0
+    point = Interior.on_path(
+        constraints, constraints.values(z, program.linearise(z).rows), constraints.multipliers(start), target
+    )
+
+    def outcome(exit: Exit) -> Outcome:
+        return Outcome(exit, constraints.point(z.clip(program.lower, program.upper), here.y))
+
+    for count in range(SETTINGS.steps):
+        with monitor.timing("derivatives"):
+            here = _System(program, z, point)
+        if monitor.limit:
+            return outcome(Exit.INTERRUPTED)
+        asked = damping
+        damping = here.factorise(damping)
+        if damping is None or damping > SETTINGS.most_damping or short > SETTINGS.short_steps:
+            break
+        step = here.direction(target)
+        error, length = (
+            abs(step.z @ here.stationarity) + abs(step.y @ here.misses),
+            min(step.primal, step.dual),
+        )
+        if max(error, point.complementarity, constraints.infeasibility(here.misses)) <= accuracy:
+            if task.rough or damping < 1e-2 or error < accuracy / 10:
+                return outcome(Exit.SOLVED)
+        if worst is None and count < 2 and length < 0.1 and error > 10 * target:
+            target, damping = min(error, SETTINGS.widest), asked
+            point = Interior.on_path(constraints, constraints.values(z, here.at.rows), here.y, target)
+            continue
+
+        former, worst = target, worst or max(1, 2 * here.missed)
+        if length > SETTINGS.blocked:
+            target = max(0.3 * accuracy, SETTINGS.fall * target, min(error, target))
+        else:
+            target = max(target, min(error, SETTINGS.rise * target, SETTINGS.widest))
+        if target != former:
+            step, seen = here.direction(target), []
+        merit = here.at.cost + point.barrier(target)
+        for share, trial in here.trials(step, target, accuracy):
+            better = trial.missed < (
+                1 - 1e-3 * trial.length
+            ) * here.missed or trial.merit < merit + accuracy * (trial.missed < accuracy)
+            safe = np.isfinite(trial.merit) and trial.missed < worst and np.abs(trial.z - z).max() < 2
+            if better and safe and all(trial.missed < one or trial.merit < other for one, other in seen):
+                break
+        else:
+            damping, seen = max(30 * damping, 1e-2), []
+            continue
+        seen += [] if trial.merit < merit else [(here.missed, merit)]
+        reach, short = np.abs(step.z).max(), short + 1 if trial.length < 0.05 else 0
+        z, point = trial.z, trial.point
+        cost = report(monitor, program, z, trial.length * reach, "newton")
+        if trial.missed < 1e-2 and task.should_stop(z, cost):
+            return outcome(Exit.INTERRUPTED)
+        if share < 0.3 or (reach > 3 and trial.length < SETTINGS.blocked):
+            damping = max(SETTINGS.rise * damping, 1e-5)
+        elif damping == asked and (trial.length > SETTINGS.blocked or reach < 1 / 3):
+            damping = max(damping / SETTINGS.relief, least)
+    return outcome(Exit.STALLED)

@@ -1,0 +1,51 @@
+"""When the convex backend turns from cone programs to Newton's method.
+
+Cone programs find the optimum's neighbourhood from afar. But each is a whole interior-point solve, and a
+convex model has the wrong curvature, so they converge only linearly. Newton's method finishes, as in the
+two-phase SQP method of Morales, Nocedal and Wu (2012), and hands back to them whenever it fails.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from backends.convex.trial import Advance
+from backends.monitor import Monitor
+from backends.optimisation.interface import Exit, Outcome, Task
+from backends.optimisation.newton import newton
+
+
+@dataclass(frozen=True)
+class FinishSettings:
+    near: float = 1e-2
+    """A cone program that predicts less gain than this, in the scaled cost, has come near the optimum."""
+    longest_wait: int = 15
+    """In cone programs. Each failure doubles the wait for the next attempt, up to this."""
+
+
+SETTINGS = FinishSettings()
+
+
+class Finish:
+    def __init__(self, task: Task, monitor: Monitor) -> None:
+        self._task = task
+        self._monitor = monitor
+        self._wait = 0
+        self._waited = 0
+
+    def __call__(self, advance: Advance, converged: bool) -> Outcome | None:
+        """Return what Newton's method makes of this iterate; None if it is not tried, or gains nothing."""
+        self._waited += 1
+        if not self._is_due(advance, converged):
+            return None
+        expected = None if advance.trial is None else advance.trial.predicted
+        with self._monitor.timing("solver"):
+            outcome = newton(self._task, advance.point, expected, self._monitor)
+        self._waited, self._wait = 0, min(2 * self._wait + 1, SETTINGS.longest_wait)
+        return None if outcome.exit is Exit.STALLED else outcome
+
+    def _is_due(self, advance: Advance, converged: bool) -> bool:
+        if converged:
+            return not (self._task.rough or self._task.program.has_convex_rows)
+        is_near = advance.trial is None or advance.trial.predicted < SETTINGS.near
+        return advance.regular and is_near and self._waited > self._wait

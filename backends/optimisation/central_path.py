@@ -1,0 +1,119 @@
+"""Slacks σ and multipliers y inside their cones, near the central path  σ y = μ × measure.
+
+In a cone, σ and y share their eigenvectors, and the product is that of their eigenvalues: the Q method of
+Alizadeh and Xia (2008). So a thrust can turn along its cone's surface, where a straight step would leave it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from backends.optimisation.cones import Frames
+from backends.optimisation.constraints import Constraints
+from backends.optimisation.kkt import DualDiagonal, KktMatrix
+from ocp.numerics.evaluator import Array
+
+_TO_BOUNDARY = 0.99  # the share of the way to a cone's boundary that one step may go, as in IPOPT
+_KEPT_IN_TURNING = 0.9  # the share of its least eigenvalue that a vector keeps, however far it turns
+
+
+class Direction(NamedTuple):
+    z: Array
+    slacks: Array
+    y: Array
+    primal: float
+    dual: float
+    """The shares of it that keep the slacks, and the multipliers, inside their cones."""
+
+
+@dataclass(frozen=True, eq=False)
+class Interior:
+    """Slacks and multipliers along the rows of the frames, so with no part along the tangents."""
+
+    constraints: Constraints
+    frames: Frames
+    slacks: Array
+    y: Array
+
+    @classmethod
+    def on_path(cls, constraints: Constraints, s: Array, y: Array, complementarity: float) -> Interior:
+        """Return the point of the path that keeps s - y, by the smoothing of Chen and Harker (1993)."""
+        cones, measure, paired = constraints.cones, constraints.measure, constraints.is_paired
+        kept = s - y / measure
+        frames = cones.frames_of(kept)
+        difference, mu = frames.forth(kept), complementarity / constraints.paired_measure
+        larger = (np.abs(difference) + np.sqrt(difference**2 + 4 * mu)) / 2
+        smaller, inactive = mu / larger, difference > 0
+        multipliers = np.where(
+            paired, measure * np.where(inactive, smaller, larger), y * constraints.is_equality
+        )
+        return cls(constraints, frames, np.where(inactive, larger, smaller) * paired, multipliers)
+
+    @cached_property
+    def complementarity(self) -> float:
+        """σ·y, which is about what the barrier adds to the cost."""
+        return float(self.slacks @ self.y)
+
+    @cached_property
+    def dual_diagonal(self) -> DualDiagonal:
+        """σ / y; along a cone's tangents, the ratio of the sums of their eigenvalues."""
+        constraints, cones, slacks, y = self.constraints, self.constraints.cones, self.slacks, self.y
+        if cones.are_curved:
+            slacks, y = (
+                np.where(cones.is_tangent, cones.sums(side)[cones.owner], side) for side in (slacks, y)
+            )
+        return DualDiagonal(self.frames, slacks / np.where(constraints.is_equality, 1, y))
+
+    def barrier(self, complementarity: float) -> float:
+        """Return the logarithmic barrier whose minimum has this complementarity."""
+        constraints, paired = self.constraints, self.constraints.paired
+        logarithms = constraints.measure[paired] @ np.log(self.slacks[paired])
+        return float(-complementarity / constraints.paired_measure * logarithms)
+
+    def direction(self, matrix: KktMatrix, stationarity: Array, misses: Array, target: float) -> Direction:
+        """Return Newton's step to the path's point of the `target` complementarity.
+
+        It has the second-order term of Mehrotra (1992) if that lets it go farther.
+        """
+        constraints = self.constraints
+        inverse_y = 1 / np.where(constraints.is_paired, self.y, np.inf)
+        centring = target / constraints.paired_measure * constraints.measure * inverse_y - self.slacks
+        plain = self._direction(matrix, stationarity, misses, centring)
+        if min(plain.primal, plain.dual) > 0.9:
+            return plain
+        second_order = plain.primal * plain.dual * plain.slacks * plain.y * inverse_y
+        corrected = self._direction(matrix, stationarity, misses, centring - second_order)
+        return max(plain, corrected, key=lambda step: step.primal + step.dual)
+
+    def after(self, step: Direction) -> Interior:
+        """Return the point that the step leads to, in the frames to which it has turned."""
+        constraints, cones, back = self.constraints, self.constraints.cones, self.frames.back
+        slacks = self.slacks + step.primal * step.slacks
+        y = self.y + np.where(constraints.is_equality, step.primal, step.dual) * step.y
+        if not cones.are_curved:
+            return Interior(constraints, self.frames, slacks, y)
+        ratios = cones.sums(self.slacks) / np.where(
+            constraints.is_equality[cones.heads], 1, cones.sums(self.y)
+        )
+        frames = cones.frames_of(back(slacks - ratios[cones.owner] * y))
+
+        def turned(vector: Array) -> Array:
+            least = np.minimum.reduceat(np.where(constraints.is_paired, vector, np.inf), cones.heads)
+            inside = np.maximum(frames.forth(back(vector)), _KEPT_IN_TURNING * least[cones.owner])
+            return np.where(constraints.is_paired, inside, vector * constraints.is_equality)
+
+        return Interior(constraints, frames, turned(slacks), turned(y))
+
+    def _direction(self, matrix: KktMatrix, stationarity: Array, misses: Array, wanted: Array) -> Direction:
+        """Return the step with  Δσ + (σ / y) Δy = wanted."""
+        dz, dy = matrix.step(stationarity, misses - wanted)
+        ds = wanted - self.dual_diagonal.values * dy
+        return Direction(dz, ds, dy, self._length(self.slacks, ds), self._length(self.y, dy))
+
+    def _length(self, inside: Array, change: Array) -> float:
+        paired = self.constraints.paired
+        return _TO_BOUNDARY / (-change[paired] / inside[paired]).max(initial=_TO_BOUNDARY)
