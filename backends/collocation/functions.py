@@ -106,6 +106,10 @@ class Kernels:
         self.point.controls = range(self.states, moving)
         on_states = [row for row in path if not depends(row.value, form.u)]
         self.between = Kernel([stack([form.x, v]), form.tau, p], ca.SX(0), on_states)
+        self.on_states = np.array([not depends(row.value, form.u) for row in self.point.rows], dtype=bool)
+        """For each row of `point`, whether `between` has it too."""
+        self.timed = np.array([depends(row.value, form.tau) for row in self.between.rows], dtype=bool)
+        """For each row of `between`, whether it depends on the time."""
         self.ends = Kernel([stack([samples.inputs, form.extras]), stack([]), p], form.terminal, boundary)
         self.extras = form.extras.numel()
         self.extras_forth = Evaluator([samples.inputs, p], [form.extras_forth])
@@ -147,6 +151,10 @@ class Kernels:
         self.dimensionless = np.append(np.flatnonzero(self.logarithmic), self.directions)
         self.balls = [[at for part in ball for at in used(part, form.path_unknowns)] for ball in form.balls]
         """For each ball, the unknowns of its vector, then its magnitude."""
+        turning = {*self.directions, *(at for ball in self.balls for at in ball)}
+        in_rows = uses([row.value for row in self.point.rows], form.path_unknowns)
+        self.on_directions = np.array([set(held) <= turning for held in in_rows], dtype=bool)
+        """For each row of `point`, whether it only ties a vector to its magnitude, as reported controls do."""
 
     def sample_times(self, parameters: Array) -> Array:
         if not len(self.samples.instants):

@@ -24,19 +24,16 @@ class Readings(NamedTuple):
 
 
 class Unknowns:
-    """Indices into z: the states at the nodes, the controls at the points, the states at the extra points,
-    the variables, the controls at the ends, the values at interior times, the reductions' extras, and the
-    shifts of the breaks."""
+    """Indices into z: the states at the nodes, the controls at the points, the variables, the controls at
+    the ends, the values at interior times, the reductions' extras, and the shifts of the breaks."""
 
     def __init__(self, kernels: Kernels, mesh: Mesh, sample_times: Array) -> None:
         self._scheme = scheme = mesh.scheme
         self._ends = kernels.end_controls
-        self.extra_points = mesh.extra_points
         sliding = np.zeros(0, dtype=np.intp) if mesh.arcs is None else mesh.arcs.sliding
         self.size = 0
         self.x = self._next(len(scheme.nodes), kernels.states)
         self.u = self._next(len(scheme.points), kernels.controls)
-        self.x_between = self._next(len(self.extra_points.times), kernels.states)
         self.v = self._next(kernels.variables)
         self.end_controls = self._next(len(kernels.end_controls))
         self.samples = self._next(len(sample_times))
@@ -81,17 +78,11 @@ class Unknowns:
         z[self.shifts] = shift
         z[self.extras] = extras
         z[self.end_controls] = [z[self.u[-end, index]] for end, index in self._ends]
-        z[self.x_between] = z[self.x[self.extra_points.nodes[:, -1]]]
         z[self.samples[self.readings.samples]] = z[self.readings.sources]
         return z
 
-    def interpolated(self, z: Array) -> Array:
-        """The states at the extra points that those at the nodes imply."""
-        _, nodes, weights = self.extra_points
-        return np.einsum("gn,gns->gs", weights, z[self.x[nodes]])
-
     def sampled(self, z: Array) -> Array:
-        """Likewise the values at the interior times."""
+        """Return the values at the interior times that those at the nodes imply."""
         samples, sources, weights = self.readings
         return np.bincount(samples, weights * z[sources], len(self.samples)).astype(float)
 

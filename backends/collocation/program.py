@@ -17,7 +17,7 @@ from backends.collocation.sparsity import Pattern, compressed, scaled_matrix, wi
 from backends.collocation.transcription import Transcription
 from backends.memo import Memo
 from backends.reductions.form import Kind
-from ocp.numerics.evaluator import Array, Indices
+from ocp.numerics.evaluator import Array, Indices, Mask
 
 _SHORTEST_DURATION = 1e-8  # of its scale; at zero the dynamics would vanish
 
@@ -29,6 +29,8 @@ class Scales(NamedTuple):
     unknowns: Array
     rows: Array
     cost: float
+    outputs: Array | float = 1.0
+    """Of the kernels' outputs."""
 
 
 class PrimalDual(NamedTuple):
@@ -37,6 +39,15 @@ class PrimalDual(NamedTuple):
     z: Array
     multipliers: Array
     bound_multipliers: Array
+
+
+class Overshoots(NamedTuple):
+    """The scaled overshoot of each limit that could be enclosed."""
+
+    names: Indices
+    on_states: Mask
+    amounts: Array
+    """By interval and limit."""
 
 
 class Linearisation(NamedTuple):
@@ -82,6 +93,8 @@ class Program(Memo):
         same_fixed = ((bounds[0] == bounds[1]) == (self.lower == self.upper)).all()
         same_times = (kernels.sample_times(parameters) == kernels.sample_times(former)).all()
         self.bounds[:] = bounds
+        if self.mesh.enclosed and same_limits:
+            del transcription.enclosed, self._constant
         self._last, self._last_linearised = (b"", np.empty(0)), None
         return bool(same_limits and same_fixed and same_times)
 
@@ -156,13 +169,37 @@ class Program(Memo):
     def values(self, z: Array) -> tuple[float, Array]:
         """The cost and the rows. The last are kept, since several callers ask about each point."""
         if (key := z.tobytes()) != self._last[0]:
-            unknowns, arguments = self.unscaled(z), self.transcription.arguments
-            outputs = [
-                block.kernel.values.over(*arguments(block, unknowns))[0].ravel() for block in self.blocks
-            ]
-            self._last = key, self._assembled(z, np.concatenate(outputs))
+            self._last = key, self._assembled(z, self._outputs(z))
         both = self._last[1].copy()
         return both[0], both[1:]
+
+    def _outputs(self, z: Array) -> Array:
+        unknowns, arguments = self.unscaled(z), self.transcription.arguments
+        outputs = [block.kernel.values.over(*arguments(block, unknowns))[0].ravel() for block in self.blocks]
+        return np.concatenate(outputs)
+
+    def overshoots(self, z: Array) -> Overshoots:
+        """Return how far the polynomials through the points' values break the limits."""
+        values = np.append(self.unscaled(z), self._outputs(z))
+        scales = np.append(self.scales.unknowns, np.broadcast_to(self.scales.outputs, self.transcription.outputs))
+        found = Overshoots(np.zeros(0, dtype=np.intp), np.zeros(0, dtype=bool), np.zeros((self.scheme.intervals, 0)))
+        for limits in self.transcription.limits():
+            own = limits.names, np.full(len(limits.names), limits.on_states), limits.overshoots(values, scales)
+            found = Overshoots._make(np.concatenate(both, axis=-1) for both in zip(found, own, strict=True))
+        return found
+
+    def lost_by_enclosure(self, point: PrimalDual) -> Array:
+        """Return what the enclosing rows cost in each interval, beyond the limits themselves.
+
+        It is their multipliers times the coefficients' distance from the polynomial. On a switch in the middle
+        of an interval that is half of the true loss, so it is doubled.
+        """
+        transcription, lost = self.transcription, np.zeros(self.scheme.intervals)
+        for rows, limits in zip(transcription.enclosing_rows, transcription.enclosed, strict=True):
+            margins = limits.margins(np.append(self.unscaled(point.z), self._outputs(point.z)))
+            distances = np.einsum("rpm,kpm->krm", limits.weights(exact=True) - limits.weights(), margins)
+            lost += 2 * np.abs(point.multipliers[rows] * distances / self.scales.rows[rows]).sum(axis=(1, 2))
+        return lost
 
     def linearise(self, z: Array) -> Linearisation:
         """The last is kept, like the values."""
@@ -239,7 +276,7 @@ class Program(Memo):
 
     @cached_property
     def _constant(self) -> Array:
-        return self.transcription.constant_terms() * self._row_factors
+        return self.transcription.constant_terms(self.scales.centres) * self._row_factors
 
     @cached_property
     def _mixing_transposed(self) -> sparse.csr_array:

@@ -57,9 +57,12 @@ def scales_of(transcription: Transcription, sizes: Sizes, unknowns: Array, is_an
     of_rows = np.where(transcription.rows.output >= 0, of_outputs[transcription.rows.output], 1.0)
     of_linear_rows = np.append(scales[layout.x[1:]], scales[transcription.linked])
     of_rows[: len(of_linear_rows)] = of_linear_rows
+    of_values = np.append(scales, of_outputs)
+    for rows, limits in zip(transcription.enclosing_rows, transcription.enclosed, strict=True):
+        of_rows[rows] = of_values[limits.sources[0, 1]]
     least = SETTINGS.least_of_slope * slope_in_use + SETTINGS.least_of_curvature * curvature
     of_cost = np.clip(abs(cost), least, slope + curvature) if is_answer else slope + curvature
-    return Scales(centres, scales, of_rows, float(of_cost or abs(cost) or 1.0))
+    return Scales(centres, scales, of_rows, float(of_cost or abs(cost) or 1.0), of_outputs)
 
 
 def _spread(transcription: Transcription, values: Array, shift: float) -> Array:

@@ -13,14 +13,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from backends.collocation.enclosure import Limits, positions
 from backends.collocation.functions import Kernel, Kernels
 from backends.collocation.layout import Unknowns
 from backends.collocation.mesh import SHORTEST_STRETCH, Mesh
+from backends.collocation.schemes import Gauss
 from backends.collocation.sparsity import Triplets
 from backends.reductions.form import Kind
+from ocp.core.trajectory import times_across
 from ocp.numerics.evaluator import Array, Indices
 
-_LINEAR, _ORDER = -1, -2  # in place of an entry of F
+_LINEAR, _ORDER, _ENCLOSING = -1, -2, -3  # in place of an entry of F
+_INSIDE = 1e-9  # how far inside its interval a limit is read, since it may jump at a break; above round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +93,7 @@ class Transcription:
         self.layout = layout = Unknowns(kernels, mesh, kernels.sample_times(parameters))
         self.defects = (len(mesh.scheme.nodes) - 1) * kernels.states
         """How many rows are defects."""
-        self.linked = np.concatenate([layout.end_controls, layout.x_between.ravel(), layout.samples])
+        self.linked = np.concatenate([layout.end_controls, layout.samples])
         """The unknowns that interpolate others; a row for each follows the defects."""
         shifting = layout.of_breaks != layout.anchor
         self._stretching = np.flatnonzero(shifting[:-1] | shifting[1:])
@@ -129,28 +133,60 @@ class Transcription:
             self._rows_of(between, times, cells),
             self._rows_of(ends, np.full(1, np.nan), np.ones(1)),
         ]
-        return Rows.sorted_by_kind([defects, links, order, *constraints])
+        enclosing = [self._enclosing_rows(limits) for limits in self.enclosed]
+        return Rows.sorted_by_kind([defects, links, order, *constraints, *enclosing])
+
+    def limits(self) -> list[Limits]:
+        """Return the limits that could be enclosed: those on the states, then those on the controls."""
+        if not isinstance(self.mesh.scheme, Gauss):
+            return []
+        both = self._limits(on_states=True), self._limits(on_states=False)
+        return [limits for limits in both if len(limits.names)]
+
+    @cached_property
+    def enclosed(self) -> list[Limits]:
+        """The limits that have enclosing rows."""
+        names = list(self.mesh.enclosed)
+        chosen = (limits.only(np.isin(limits.names, names)) for limits in (self.limits() if names else []))
+        return [limits for limits in chosen if len(limits.names)]
+
+    @cached_property
+    def enclosing_rows(self) -> list[Indices]:
+        """For each of `enclosed`, where its rows lie, shaped (intervals, rows, margins)."""
+        if not self.enclosed:
+            return []
+        # Sorting by kind kept their order.
+        kinds = [self._enclosing_rows(limits).kind for limits in self.enclosed]
+        places = np.empty(sum(map(len, kinds)), dtype=np.intp)
+        places[np.argsort(np.concatenate(kinds), kind="stable")] = np.flatnonzero(self.rows.output == _ENCLOSING)
+        own = np.split(places, np.cumsum([len(kind) for kind in kinds])[:-1])
+        intervals = self.mesh.scheme.intervals
+        return [rows.reshape(intervals, -1, len(one.names)) for rows, one in zip(own, self.enclosed, strict=True)]
 
     def bounds(self) -> tuple[Array, Array]:
         """Of the unknowns."""
         kernels, layout, scheme = self.kernels, self.layout, self.mesh.scheme
-        times = np.append(scheme.nodes, layout.extra_points.times)
 
         def spread(values: Array, free: float) -> Array:
             x, u, v = np.split(values, [kernels.states, kernels.states + kernels.controls], axis=1)
-            x, between = np.split(x, [len(scheme.nodes)])
             # A bound on a state that is fixed would leave an interior-point method no interior.
             x[[0, -1]] = np.where(kernels.fixed, free, x[[0, -1]])
             side = layout.spread(x, u[scheme.points], v[0], shift=free, extras=free)
-            side[layout.x_between] = between
             side[layout.samples[kernels.samples.entries < kernels.states]] = free
             return side
 
-        lower, upper = kernels.bounds.over(len(times), times, self.parameters)
+        lower, upper = kernels.bounds.over(len(scheme.nodes), scheme.nodes, self.parameters)
+        if isinstance(scheme, Gauss):
+            # A state is continuous, so at a break it must meet the bounds of both sides.
+            ends = slice(scheme.degree + 1, None, scheme.degree + 1)
+            before = kernels.bounds.over(scheme.intervals, self._times(np.ones(1)), self.parameters)
+            for side, other, sign in zip((lower, upper), before, (1, -1), strict=True):
+                jumps = sign * (other - side[ends]) > np.sqrt(_INSIDE) * np.abs(other)
+                side[ends] = np.where(jumps, other, side[ends])
         return spread(lower, -np.inf), spread(upper, np.inf)
 
     def linear_terms(self) -> list[Triplets]:
-        """A, with the cost as its first row. No row changes if a constant is added to a state or control."""
+        """A, with the cost as its first row."""
         layout, scheme = self.layout, self.mesh.scheme
         differences = scheme.differences
         terms = [(self._defect_rows(differences), layout.x[differences.col], differences.data[:, None])]
@@ -160,11 +196,6 @@ class Transcription:
         for link, (end, index) in enumerate(self.kernels.end_controls):
             weights = scheme.end_controls[end]
             terms.append((np.array(first_link + link), layout.u[weights != 0, index], weights[weights != 0]))
-        links = np.arange(layout.x_between.size).reshape(layout.x_between.shape)
-        _, nodes, weights = layout.extra_points
-        terms.append(
-            (first_link + len(layout.end_controls) + links[:, None], layout.x[nodes], weights[..., None])
-        )
         samples, sources, weights = layout.readings
         terms.append((first_link + len(self.linked) - len(layout.samples) + samples, sources, weights))
 
@@ -172,7 +203,7 @@ class Transcription:
         widths = np.diff(scheme.breaks)[self._stretching]
         terms.append((orders, layout.of_breaks[self._stretching], -1 / widths))
         terms.append((orders, layout.of_breaks[self._stretching + 1], 1 / widths))
-        return terms
+        return terms + self._enclosing_terms(0, layout.size)
 
     def kernel_terms(self) -> list[Triplets]:
         """B, with the cost as its first row."""
@@ -186,22 +217,91 @@ class Transcription:
             (np.array(0), ends.outputs[:, 0], np.ones(1)),
             (self._defect_rows(quadrature), rates[quadrature.col], -quadrature.data[:, None]),
             (1 + listed, self.rows.output[listed], np.ones(1)),
+            *self._enclosing_terms(self.layout.size, self.layout.size + self.outputs),
         ]
 
-    def constant_terms(self) -> Array:
-        """c, with the cost as its first entry."""
-        return np.append(0, np.where(self.rows.output == _ORDER, 1 - SHORTEST_STRETCH, 0))
+    def constant_terms(self, centres: Array) -> Array:
+        """Return c + A centres, with the cost as its first entry.
+
+        Only an enclosing row changes if a constant is added to a state or control. So the centres add no
+        round-off to the others.
+        """
+        terms = np.where(self.rows.output == _ORDER, 1 - SHORTEST_STRETCH, 0)
+        for rows, limits in zip(self.enclosing_rows, self.enclosed, strict=True):
+            margins = limits.margins(np.pad(centres, (0, self.outputs)))
+            terms[rows] = np.einsum("rpm,kpm->krm", limits.weights(), margins)
+        return np.append(0, terms)
+
+    def _enclosing_terms(self, first: int, last: int) -> list[Triplets]:
+        """Return the enclosing rows' terms in the values from `first` to `last`, among w and then F."""
+        terms = []
+        for rows, limits in zip(self.enclosing_rows, self.enclosed, strict=True):
+            chosen = (limits.sources[0, 0] >= first) & (limits.sources[0, 0] < last)
+            own = limits.only(chosen)
+            terms.append((1 + rows[:, :, None, chosen], own.sources[:, None] - first, own.signs * own.weights()))
+        return terms
+
+    def _enclosing_rows(self, limits: Limits) -> Rows:
+        breaks, kernel = self.mesh.scheme.breaks, self.kernels.point
+        is_row = limits.sources[0, 0] >= self.layout.size
+        head = limits.in_cone & (np.diff(limits.names, prepend=-1) != 0)
+        nonlinear = is_row & kernel.nonlinear[np.where(is_row, limits.sources[0, 1] - self.layout.size, 0) % kernel.size]
+        nonlinear = np.bincount(limits.names, nonlinear)[limits.names] > 0
+        rows = Rows(
+            kind=np.where(limits.in_cone, Kind.CONE, Kind.NONNEGATIVE),
+            output=np.array(_ENCLOSING),
+            label=np.where(is_row, 1 + limits.names - 2 * (self.kernels.states + self.kernels.controls), 0),
+            time=times_across(breaks, limits.places)[..., None],
+            measure=np.diff(breaks)[:, None, None] / len(limits.places),
+            linearised=nonlinear & (head | ~limits.in_cone),
+            head=head,
+        )
+        return Rows._make(field.ravel() for field in np.broadcast_arrays(*rows))
+
+    def _limits(self, on_states: bool) -> Limits:
+        """Return the finite bounds, lower and upper, and then the path rows; they are numbered in that order."""
+        kernels, layout, scheme = self.kernels, self.layout, self.mesh.scheme
+        assert isinstance(scheme, Gauss)
+        point, between, _ = self.blocks
+        moving = kernels.states + kernels.controls
+        times = self._times(positions(scheme.degree, on_states))
+        own = np.flatnonzero((np.arange(moving) < kernels.states) == on_states)
+        bounds = np.hstack([side[:, own] for side in kernels.bounds.over(times.size, times, self.parameters)])
+        unknowns = (scheme.by_interval(layout.x) if on_states else scheme.controls(layout.u))[1]
+
+        rows, kernel = point.kernel.rows, point.kernel
+        chosen = np.array([row.kind is not Kind.ZERO for row in rows], dtype=bool) & (kernels.on_states == on_states)
+        outputs = scheme.controls(point.outputs[:, kernel.first_row :])[1]
+        if on_states and kernels.on_states.any():
+            edges = np.zeros((scheme.intervals, 2, outputs.shape[2]), dtype=np.intp)
+            edges[..., kernels.on_states[kernel.row_of]] = between.outputs[:, 1:].reshape(scheme.intervals, 2, -1)
+            outputs = np.concatenate([edges[:, :1], outputs, edges[:, 1:]], axis=1)
+        elif on_states:
+            outputs = np.zeros((*times.shape, outputs.shape[2]), dtype=np.intp)
+        is_cone = np.array([row.kind is Kind.CONE for row in rows], dtype=bool)
+        limits = Limits(
+            on_states,
+            sources=np.concatenate([unknowns, unknowns, layout.size + outputs], axis=2),
+            offsets=np.concatenate([bounds.reshape(*times.shape, -1), 0 * outputs], axis=2),
+            signs=np.repeat([1.0, -1.0, 1.0], [len(own), len(own), outputs.shape[2]]),
+            names=np.concatenate([own, moving + own, 2 * moving + kernel.row_of]),
+            in_cone=np.append(np.zeros(2 * len(own), dtype=bool), is_cone[kernel.row_of]),
+        )
+        return limits.only(np.append(np.isfinite(bounds).all(axis=0), (chosen & ~kernels.on_directions)[kernel.row_of]))
+
+    def _times(self, positions: Array) -> Array:
+        return times_across(self.mesh.scheme.breaks, positions.clip(_INSIDE, 1 - _INSIDE))
 
     def _defect_rows(self, matrix: sparse.coo_array) -> Indices:
         return 1 + matrix.row[:, None] * self.kernels.states + np.arange(self.kernels.states)
 
     def _between_points(self) -> tuple[Array, Indices]:
-        """Times and states of the breaks and extra points, where the rows on the states alone hold too."""
+        """Return the times and states at both ends of each interval, where the rows on the states hold too."""
         scheme, layout = self.mesh.scheme, self.layout
-        breaks = np.setdiff1d(np.arange(len(scheme.nodes)), scheme.points)
-        times = np.append(scheme.nodes[breaks], layout.extra_points.times)
-        order = np.argsort(times) if self.kernels.between.rows else breaks[:0]
-        return times[order], np.vstack([layout.x[breaks], layout.x_between])[order]
+        if not (isinstance(scheme, Gauss) and self.kernels.between.rows):
+            return np.zeros(0), layout.x[:0]
+        times = self._times(np.array([0.0, 1.0])).ravel()
+        return times, scheme.by_interval(layout.x)[1][:, [0, -1]].reshape(len(times), -1)
 
     def _point_data(self) -> Array:
         """For each point: its time, its position in its interval, that interval's width, and for each
@@ -233,5 +333,7 @@ class Transcription:
         )
         keep = np.ones(rows.output.shape, dtype=bool)
         if kernel is self.kernels.between and block.count:
+            # The two sides of a break give the same row, unless it depends on the time.
+            keep[1::2] = self.kernels.timed[owner]
             keep[[0, -1]] = ~self.kernels.settled[:, owner]
         return Rows._make(np.broadcast_to(field, keep.shape)[keep] for field in rows)

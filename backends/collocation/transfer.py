@@ -118,7 +118,6 @@ class Transfer:
             (u[points],) = self.reduced.at_levels.over(len(points), *at_points, levels)
         x, u = np.split(self._forth(scheme.nodes, x, u, costates, v), [self.kernels.states], axis=1)
         unknowns = layout.spread(x, u[points], v)
-        unknowns[layout.x_between] = layout.interpolated(unknowns)
         unknowns[layout.samples] = layout.sampled(unknowns)
         if self.kernels.extras:
             at_ends = unknowns[layout.at_ends[0, : -self.kernels.extras]]

@@ -38,9 +38,8 @@ class Finish:
         self._waited += 1
         if not self._is_due(advance, converged):
             return None
-        expected = None if advance.trial is None else advance.trial.predicted
         with self._monitor.timing("solver"):
-            outcome = newton(self._task, advance.point, expected, self._monitor)
+            outcome = newton(self._task, advance.point, self._monitor)
         self._waited, self._wait = 0, min(2 * self._wait + 1, SETTINGS.longest_wait)
         return None if outcome.exit is Exit.STALLED else outcome
 

@@ -174,6 +174,8 @@ def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_siz
         cost_size=min(max(SETTINGS.least_cost_size * scale, abs(float(cost))), scale),
         multiplier_mass=scale
         * _multiplier_mass(program, point, iterate.breaks if program.mesh.parts else program.scheme.breaks),
+        lost_by_enclosure=scale * program.lost_by_enclosure(point),
+        overshoots=lambda found=program.overshoots(point.z): found,
     )
 
 

@@ -41,4 +41,4 @@ def as_solution(run: Run) -> Solution:
 
 def _summary(result: MeshResult) -> dict[str, float]:
     assert result.review is not None
-    return {"nodes": result.nodes, "error": result.review.error, "slack": result.relaxation_gap}
+    return {"nodes": result.nodes, "error": result.review.error, "slack": result.relaxation_gap, "gap": result.review.gap, "objective": result.answer.cost, "enc": len(result.attempt.plan.mesh.enclosed), "arcs": result.attempt.plan.mesh.arcs is not None and len(result.attempt.plan.mesh.arcs.sliding), "acc": result.accuracy, "exit": result.exit.name}

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
-from backends.collocation.program import PrimalDual, Program
+from backends.collocation.program import PrimalDual
 from backends.monitor import Monitor
 from backends.nlp.callbacks import Oracle
 from backends.optimisation.interface import RUNAWAY, Exit, Outcome, Task, report, runaway_exit
-from backends.optimisation.multipliers import balancing
+from backends.optimisation.multipliers import with_all_multipliers
 from backends.reductions import FOR_SMOOTH_SOLVERS
 from ocp.numerics.evaluator import Array
 
@@ -37,8 +35,6 @@ class IpoptSettings:
     With IPOPT's own 10 it falls before they have turned, and they then creep along their spheres."""
     price: float = 1e2
     """Of a virtual control at the ends."""
-    active: float = 1e-4
-    """How near its limit a scaled row or unknown must be to be given a multiplier."""
     push: float = 1e-2
     pushes: tuple[float, float] = (1e-7, 1e-2)
     """A warm start is pushed inside its limits by that share of its largest violation, within this range."""
@@ -72,7 +68,7 @@ class Ipopt:
         One of them is often implied by the others, as when a quaternion keeps its norm. Its multiplier then
         has no bound but the price.
         """
-        start = _with_all_multipliers(task.program, task.start) if task.warm else task.start
+        start = with_all_multipliers(task.program, task.start, SETTINGS.near) if task.warm else task.start
         outcome, missed = _solved(task, start, monitor, SETTINGS.price)
         if outcome.exit is Exit.SOLVED and missed > task.accuracy:
             outcome, _ = _solved(task, outcome.point, monitor, price=None)
@@ -178,21 +174,3 @@ def _options(task: Task) -> dict[str, Any]:
         ipopt["barrier_tol_factor"] = SETTINGS.centring
     quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
     return quiet | {"ipopt": ipopt, "no_nlp_grad": True, "calc_lam_p": False}
-
-
-def _with_all_multipliers(program: Program, start: PrimalDual) -> PrimalDual:
-    """Costates give the defects' multipliers; those of the active limits follow from stationarity."""
-    z, at = start.z, program.linearise(start.z)
-    rows = np.arange(len(at.rows))
-    active = np.flatnonzero((rows < program.equalities) | (at.rows < SETTINGS.active))
-    low, high = z - program.lower < SETTINGS.active, program.upper - z < SETTINGS.active
-    free = sparse.csr_array(at.jacobian[:, np.flatnonzero(~low & ~high)])[active]
-    residual = np.nan_to_num(at.gradient - at.jacobian.T @ start.multipliers)[~low & ~high]
-    # The costates are trusted more than the zeros that stand for the rest.
-    damping = np.where(active < program.defects, 1e-6, 1e-12)
-    multipliers = start.multipliers.copy()
-    with suppress(RuntimeError, np.linalg.LinAlgError):
-        multipliers[active] += np.nan_to_num(balancing(free, residual, damping))
-    multipliers[program.equalities :] = multipliers[program.equalities :].clip(0)
-    left = np.nan_to_num(at.gradient - at.jacobian.T @ multipliers)
-    return PrimalDual(z, multipliers, np.where(low, left.clip(0), 0) + np.where(high, left.clip(None, 0), 0))

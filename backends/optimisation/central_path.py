@@ -17,6 +17,8 @@ from backends.optimisation.constraints import Constraints
 from backends.optimisation.kkt import DualDiagonal, KktMatrix
 from ocp.numerics.evaluator import Array
 
+import os
+X = os.environ.get("X", ""); B = float(os.environ.get("B", 0.5))
 _TO_BOUNDARY = 0.99  # the share of the way to a cone's boundary that one step may go, as in IPOPT
 _KEPT_IN_TURNING = 0.9  # the share of its least eigenvalue that a vector keeps, however far it turns
 
@@ -107,6 +109,22 @@ class Interior:
             return np.where(constraints.is_paired, inside, vector * constraints.is_equality)
 
         return Interior(constraints, frames, turned(slacks), turned(y))
+
+    def projected(self, step: Direction, length: float, complementarity: float, leap: float) -> Interior:
+        constraints, m, paired = self.constraints, self.constraints.measure, self.constraints.is_paired
+        slacks, y = self.slacks + length * step.slacks, self.y + length * step.y
+        bold = Interior.on_path(constraints, self.frames.back(slacks), self.frames.back(np.maximum(y, np.where(paired, -leap * m, -np.inf))), complementarity)
+        if "o" in X:
+            return bold
+        cones = constraints.cones
+        own = paired & (np.bincount(cones.owner)[cones.owner] == 1) & (~constraints.on_controls | ("a" in X))
+        mu = B * complementarity / constraints.paired_measure * m
+        # Of each pair, the one that has fallen more is put back.
+        primal = slacks * self.y < y * self.slacks
+        kept_y, kept_s = np.maximum(y, self.y / 10), np.maximum(slacks, self.slacks / 10)
+        s2 = np.where(primal, np.maximum(slacks, np.minimum(mu / kept_y, self.slacks)), kept_s)
+        y2 = np.where(primal, kept_y, np.maximum(y, np.minimum(mu / kept_s, self.y)))
+        return Interior(constraints, bold.frames, np.where(own, s2, bold.slacks), np.where(own, y2, bold.y))
 
     def _direction(self, matrix: KktMatrix, stationarity: Array, misses: Array, wanted: Array) -> Direction:
         """Return the step with  Δσ + (σ / y) Δy = wanted."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from backends.collocation.program import Linearisation, PrimalDual, Program
 from backends.collocation.sparsity import sums_at, transposed
@@ -36,16 +35,16 @@ class Constraints:
         """The rows of the cones' frames along which a slack and a multiplier are complementary."""
         self.measure = np.append(program.rows.measure, np.maximum(program.shares[self.bounded], 1e-12))
         """The share of the horizon that each stands for; its multiplier is small in proportion."""
+        in_controls = np.zeros(self._size)
+        in_controls[program.layout.u if hasattr(program.layout, "u") else slice(None)] = 1
+        self.on_controls = np.append(program.jacobian_pattern @ in_controls, in_controls[self.bounded]) > 0
+        self.on_controls = self.cones.sums(self.on_controls)[self.cones.owner] > 0
+        """Whether a control enters it, so that it can be met or left at one point alone."""
         self.paired = np.flatnonzero(self.is_paired)
         self.paired_measure = float(self.measure @ self.is_paired) or 1.0
 
     def values(self, z: Array, rows: Array) -> Array:
         return np.append(rows, self.signs * (z[self.bounded] - self._bounds[self._limits]))
-
-    def jacobian(self, at: Linearisation) -> sparse.csr_array:
-        count = len(self.bounded)
-        of_bounds = sparse.csr_array((self.signs, self.bounded, np.arange(count + 1)), (count, self._size))
-        return sparse.vstack([at.jacobian.tocsr(), of_bounds], format="csr")
 
     def multipliers(self, point: PrimalDual) -> Array:
         of_bounds = self.signs * point.bound_multipliers[self.bounded]

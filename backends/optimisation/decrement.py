@@ -61,7 +61,7 @@ def decrement_at(program: Program, point: PrimalDual) -> Decrement:
     at = program.linearise(z)
     s, y = constraints.values(z, at.rows), constraints.multipliers(point)
     dual, slack = _dual_diagonal(constraints, s, y)
-    damping = matrix.factorise(z, y, at, dual, kkt.SETTINGS.least_damping) if at.is_finite else None
+    damping = matrix.factorise(point, at, dual, kkt.SETTINGS.least_damping) if at.is_finite else None
     if damping is None:
         return UNMEASURED
     # Neighbouring limits are nearly dependent: closing all their slacks at once would ask for a wild step.

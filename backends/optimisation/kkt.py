@@ -21,7 +21,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from backends.collocation.program import Linearisation, Program
+from backends.collocation.program import Linearisation, PrimalDual, Program
 from backends.collocation.sparsity import Pattern, compressed, sums_at, with_values
 from backends.optimisation.cones import Frames, ranges
 from backends.optimisation.constraints import Constraints
@@ -85,11 +85,17 @@ class KktMatrix:
         self._solver: qdldl.Solver | None = None
 
     def factorise(
-        self, z: Array, y: Array, at: Linearisation, dual: DualDiagonal, damping: float
+        self, point: PrimalDual | None, at: Linearisation, dual: DualDiagonal, damping: float
     ) -> float | None:
-        """Return the least damping, from `damping` up, with the inertia of a minimum; None if none has."""
+        """Return the least damping, from `damping` up, with the inertia of a minimum; None if none has.
+
+        H is taken at the point. Without one it is zero, and a step is a least-squares fit.
+        """
         program, frames = self._program, dual.frames.matrix
-        hessian = [finite(block).ravel() for block in program.hessian_blocks(z, 1.0, y[: program.height])]
+        if point is None:
+            hessian = [np.zeros(len(program.hessian_pattern.rows))]
+        else:
+            hessian = [finite(block).ravel() for block in program.hessian_blocks(point.z, 1.0, point.multipliers)]
         jacobian = at.jacobian.data
         if frames is not None:
             jacobian = frames.data[self._weights] * jacobian[self._slopes]

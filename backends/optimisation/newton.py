@@ -25,6 +25,9 @@ from backends.optimisation.constraints import Constraints
 from backends.optimisation.interface import Exit, Outcome, Task, report
 from backends.optimisation.multipliers import with_all_multipliers
 from ocp.numerics.evaluator import Array
+import os
+V = os.environ.get("V")
+X = os.environ.get("X", "")
 
 
 @dataclass(frozen=True)
@@ -69,11 +72,7 @@ class _System:
 
     def factorise(self, damping: float) -> float | None:
         matrix = self.program.built(kkt.KktMatrix)
-        return (
-            matrix.factorise(self.z, self.y, self.at, self.point.dual_diagonal, damping)
-            if self.at.is_finite
-            else None
-        )
+        return matrix.factorise(self.constraints.point(self.z, self.y), self.at, self.point.dual_diagonal, damping) if self.at.is_finite else None
 
     def direction(self, target: float, misses: Array | None = None) -> Direction:
         misses = self.misses if misses is None else misses
@@ -95,34 +94,26 @@ class _System:
         point, length, constraints = self.point, step.primal, self.constraints
         if overshoot and length < 0.95:
             length = min(1, SETTINGS.overshoot * length)
-            least = np.where(constraints.is_paired, -SETTINGS.leap * constraints.measure, -np.inf)
-            slacks = point.frames.back(point.slacks + length * step.slacks)
-            y = point.frames.back(np.maximum(point.y + length * step.y, least))
-            point = Interior.on_path(
-                constraints, slacks, y, max(target, (1 - length) * point.complementarity)
-            )
+            point = point.projected(step, length, max(target, (1 - length) * point.complementarity), SETTINGS.leap)
         else:
             point = point.after(step)
         z = self.z + length * step.z
         cost, rows = self.program.values(z)
         misses = point.frames.forth(constraints.values(z, rows)) - point.slacks
-        return _Trial(
-            length, z, point, cost + point.barrier(target), misses, constraints.measure @ np.abs(misses)
-        )
+        return _Trial(length, z, point, cost + point.barrier(target), misses, constraints.measure @ np.abs(misses))
 
 
-def newton(task: Task, start: PrimalDual, expected: float | None, monitor: Monitor) -> Outcome:
+def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
     program, accuracy, least = task.program, task.accuracy, kkt.SETTINGS.least_damping
     constraints = program.built(Constraints)
-    start = with_all_multipliers(program, start)
     target = SETTINGS.rough if task.rough else SETTINGS.fine
+    start = with_all_multipliers(program, start, target)
     damping = SETTINGS.first_damping
     z, seen, worst, short = start.z, [], None, 0
-    point = Interior.on_path(
-        constraints, constraints.values(z, program.linearise(z).rows), constraints.multipliers(start), target
-    )
+    point = Interior.on_path(constraints, constraints.values(z, program.linearise(z).rows), constraints.multipliers(start), target)
 
     def outcome(exit: Exit) -> Outcome:
+        if V: print("      newton", exit.name, count, f"n={len(program.scheme.nodes)} acc={accuracy:.0e}")
         return Outcome(exit, constraints.point(z.clip(program.lower, program.upper), here.y))
 
     for count in range(SETTINGS.steps):
@@ -135,10 +126,8 @@ def newton(task: Task, start: PrimalDual, expected: float | None, monitor: Monit
         if damping is None or damping > SETTINGS.most_damping or short > SETTINGS.short_steps:
             break
         step = here.direction(target)
-        error, length = (
-            abs(step.z @ here.stationarity) + abs(step.y @ here.misses),
-            min(step.primal, step.dual),
-        )
+        error, length = abs(step.z @ here.stationarity) + abs(step.y @ here.misses), min(step.primal, step.dual)
+        if V == "2": print(f"   {count} J={here.at.cost:.9f} G={point.complementarity:.0e} tgt={target:.0e} err={error:.0e} miss={here.missed:.0e}/{np.abs(here.misses).max():.0e} damp={damping:.0e} a={step.primal:.2f},{step.dual:.2f} dz={np.abs(step.z).max():.0e}")
         if max(error, point.complementarity, constraints.infeasibility(here.misses)) <= accuracy:
             if task.rough or damping < 1e-2 or error < accuracy / 10:
                 return outcome(Exit.SOLVED)
@@ -156,15 +145,14 @@ def newton(task: Task, start: PrimalDual, expected: float | None, monitor: Monit
             step, seen = here.direction(target), []
         merit = here.at.cost + point.barrier(target)
         for share, trial in here.trials(step, target, accuracy):
-            better = trial.missed < (
-                1 - 1e-3 * trial.length
-            ) * here.missed or trial.merit < merit + accuracy * (trial.missed < accuracy)
+            better = trial.missed < (1 - 1e-3 * trial.length) * here.missed or trial.merit < merit + accuracy * (trial.missed < accuracy)
             safe = np.isfinite(trial.merit) and trial.missed < worst and np.abs(trial.z - z).max() < 2
             if better and safe and all(trial.missed < one or trial.merit < other for one, other in seen):
                 break
         else:
             damping, seen = max(30 * damping, 1e-2), []
             continue
+        if V == "2": print(f"        share={share:.2f} len={trial.length:.2f}")
         seen += [] if trial.merit < merit else [(here.missed, merit)]
         reach, short = np.abs(step.z).max(), short + 1 if trial.length < 0.05 else 0
         z, point = trial.z, trial.point

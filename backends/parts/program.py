@@ -65,6 +65,11 @@ class JointTranscription(Transcription):
         self.rows, row_places = _ordered(programs, rows)
         self.pieces = list(map(Piece, programs, places, row_places, outputs))
 
+    enclosed = enclosing_rows = []  # type: ignore[var-annotated]
+
+    def limits(self) -> list:
+        return []
+
     def bounds(self) -> tuple[Array, Array]:
         lower, upper = np.zeros((2, self.layout.size))
         *parts, whole = self.pieces

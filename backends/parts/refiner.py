@@ -37,7 +37,7 @@ class Partwise(Adaptive):
         def plan_next() -> MeshPlan:
             if not self._is_worth_parting(shared.next.mesh):
                 return shared.next
-            meshes = (replace(plan.mesh, arcs=None),) * len(self._parts)
+            meshes = (Mesh(plan.mesh.scheme),) * len(self._parts)
             parted = MeshPlan(replace(plan.mesh, parts=meshes), plan.rough, (plan.memory,) * len(meshes))
             return self._by_parts(parted, answer, tolerance).next
 
@@ -92,4 +92,6 @@ def _share(part: Part, breaks: Array, answer: Answer, count: int) -> Answer:
         answer.cost,
         answer.cost_size / count,
         sums_at(intervals, answer.multiplier_mass, len(breaks) - 1),
+        np.zeros(len(breaks) - 1),
+        lambda: None,
     )

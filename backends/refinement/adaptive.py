@@ -132,9 +132,8 @@ class Adaptive:
         movable = patient & (
             _from_delay(errors, estimate, times, tolerance) | held & (errors.cornered > errors.smooth)
         )
-        ringing = (estimate.ringing() > tolerance) & (not mesh.constrained_between)
         wanted = errors.pieces(tolerance, scheme.order, fewest=2 + (history.splits > 1))
-        pieces = np.where(movable | ringing | (not self.options.refine), 1, wanted)
+        pieces = np.where(movable | (not self.options.refine), 1, wanted)
         collapsed = np.diff(scheme.breaks) < 1.5 * SHORTEST_STRETCH * np.diff(mesh.scheme.breaks)
         unsettled = patient and (bool(switches and mesh.arcs is None) or collapsed.any())
         if self.options.refine:
@@ -153,9 +152,7 @@ class Adaptive:
                 moved = parted(moved, switching, breaks, 3 * tolerance * answer.cost_size)
             memory = history.after(answer, split=bool((pieces > 1).any()), soften=bool(held))
             following = self._fitted(breaks, features, structure, moved, memory.soft)
-            following = replace(
-                following, constrained_between=mesh.constrained_between or bool(ringing.any())
-            )
+            following = replace(following, enclosed=mesh.enclosed | _overshot(answer, times, tolerance))
             first_fit = mesh.arcs is None and following.arcs is not None
             gross = errors.local[pieces > 1].max(initial=0) > SETTINGS.gross * tolerance
             rough = first_fit or gross or errors.corners_after(pieces) > tolerance
@@ -210,6 +207,16 @@ class FirstMeshOnly(Adaptive):
 
     def review(self, plan: MeshPlan, answer: Answer, tolerance: float) -> Review:
         return Review(math.nan, 0.0, True, lambda: plan)
+
+
+def _overshot(answer: Answer, switches: Array, tolerance: float) -> set[int]:
+    """Return the limits that are broken between the points, other than by a switch that will get a break."""
+    if (found := answer.overshoots()) is None:
+        return set()
+    switching = np.zeros(len(found.amounts))
+    switching[answer.iterate.states.locate(switches)[0]] = 1
+    excused = (np.convolve(switching, np.ones(3))[1:-1, None] > 0) & ~found.on_states
+    return set(found.names[((found.amounts > tolerance) & ~excused).any(axis=0)].tolist())
 
 
 def _from_delay(errors: Errors, estimate: ErrorEstimate, switches: Array, tolerance: float) -> np.ndarray:

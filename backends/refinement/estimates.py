@@ -119,15 +119,8 @@ class ErrorEstimate:
     def gained_by_violations(self) -> Array:
         return self.of_constraints() * self.answer.multiplier_mass / self.answer.cost_size
 
-    def ringing(self) -> Array:
-        """The violation where a state swings about its limit, as it does in the intervals on either side."""
-        violations = self._violations[:, ~self.model.built(rows_on_controls)]
-        if not violations.any():
-            return np.zeros_like(self._widths)
-        first, last, inside = self._room[:, 0], self._room[:, -1], self._room[:, 1:-1]
-        rings = (np.abs(inside).max(axis=1) < violations) & (np.abs(last - first) < first / 3)
-        beside = np.pad(rings, ((1, 1), (0, 0)))
-        return np.where(beside[:-2] & rings & beside[2:], violations, 0).max(axis=1)
+    def lost_by_enclosure(self) -> Array:
+        return self.answer.lost_by_enclosure / self.answer.cost_size
 
     def per_delay(self) -> Array:
         """The error that each unit of a switch's delay makes: how far the rates vary about each interval."""

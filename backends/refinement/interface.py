@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from backends.collocation.mesh import Mesh
+from backends.collocation.program import Overshoots
 from backends.collocation.transfer import Iterate
 from ocp import Trajectory
 from ocp.numerics.evaluator import Array
@@ -33,6 +34,9 @@ class Answer(NamedTuple):
     cost_size: float
     multiplier_mass: Array
     """By interval, what a unit of relative violation of the path constraints would gain in the cost."""
+    lost_by_enclosure: Array
+    """By interval, what the enclosing rows add to the cost."""
+    overshoots: Callable[[], Overshoots | None]
 
 
 @dataclass(frozen=True)
