@@ -107,17 +107,17 @@ class Reduced(Memo):
 
     @cached_property
     def state_jacobian(self) -> Evaluator:
-        return self._jacobian(self.base.x, sparse=False)
+        return self._jacobian(self.base.x)
 
     @cached_property
     def control_jacobian(self) -> Evaluator:
-        return self._jacobian(self.base.u, sparse=True)
+        return self._jacobian(self.base.u)
 
-    def _jacobian(self, unknowns: ca.SX, sparse: bool) -> Evaluator:
+    def _jacobian(self, unknowns: ca.SX) -> Evaluator:
         model = self.base.model
         slopes = ca.jacobian(self.base.dynamics, unknowns)
         inputs = [self.base.tau, self.base.plain_states, model.u, model.v, model.p]
-        return Evaluator(inputs, [ca.substitute(slopes, self.base.moving, self.base.forth)], sparse=sparse)
+        return Evaluator(inputs, [ca.substitute(slopes, self.base.moving, self.base.forth)], sparse=True)
 
 
 def reduce(model: Model, own: Chain, shared: Chain = RELAXING) -> Reduced:

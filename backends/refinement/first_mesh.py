@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from backends.collocation.layout import SAME_TIME
 from backends.collocation.reduced import Reduced
+from backends.collocation.sparsity import pattern_of
 from backends.collocation.transfer import Iterate
 from ocp import Model, Trajectory
 from ocp.numerics.evaluator import Array, Evaluator, finite
+from ocp.numerics.spectrum import outer_eigenvalues
 from ocp.numerics.symbolic import stack, used
 from ocp.verification.features import state_events, time_events, unresolved
 
@@ -30,24 +33,39 @@ SETTINGS = FirstMeshSettings()
 
 
 def intervals_needed(model: Model, reduced: Reduced, start: Iterate) -> tuple[Array, Array]:
-    """Times, and how many intervals a first mesh needs up to each, to follow what oscillates."""
+    """Return times, and how many intervals a first mesh needs up to each, to follow what oscillates."""
     times = np.linspace(0, 1, 4 * len(start.breaks))
     x, u, _ = start.at(times)
-
-    def sampled(jacobian: Evaluator, every: int) -> Array:
-        at = times[::every], x[::every], u[::every]
-        return finite(jacobian.over(len(at[0]), *at, start.variables, model.values)[0])
-
-    matrices = sampled(reduced.state_jacobian, len(times) // 12).reshape(-1, x.shape[1], x.shape[1])
-    free = np.median(np.abs(np.linalg.eigvals(matrices).imag).max(axis=1))
-    # In rotating coordinates, such as orbital elements, it is the controls' effect that turns.
-    effects = sampled(reduced.control_jacobian, 1)
-    effects = effects[:, (effects.min(axis=0) < 0) & (effects.max(axis=0) > 0)]
-    directions = effects / (np.linalg.norm(effects, axis=1, keepdims=True) + 1e-300)
-    turns = np.linalg.norm(np.diff(directions, axis=0), axis=1)
-    turns[turns > 1.9] = 0  # a lone entry that changes sign
+    shared, every = (start.variables, model.values), len(times) // 12
+    free = _free_radians(reduced.state_jacobian, (times[::every], x[::every], u[::every]), shared)
+    turns = _turns(reduced.control_jacobian, (times, x, u), shared)
     even = max(free / SETTINGS.radians, turns.sum() / SETTINGS.radians / 1.5, SETTINGS.fewest_intervals)
     return times, np.append(0, np.maximum(turns / SETTINGS.radians, even / len(turns)).cumsum())
+
+
+def _free_radians(jacobian: Evaluator, points: Sequence[Array], shared: Sequence[Array]) -> float:
+    """Return the radians of the fastest free oscillation over the horizon, at the median point.
+
+    A mode that shrinks or grows e-fold within half a period is a transient, which is left to refinement.
+    """
+    (values,) = jacobian.over(len(points[0]), *points, *shared)
+    pattern = jacobian.function.sparsity_out(0)
+    modes = outer_eigenvalues(finite(values), *pattern_of(pattern), pattern.size1())
+    return float(np.median(np.where(modes.imag > np.pi * np.abs(modes.real), modes.imag, 0).max(axis=1)))
+
+
+def _turns(jacobian: Evaluator, points: Sequence[Array], shared: Sequence[Array]) -> Array:
+    """Return the angles by which the controls' effect turns from point to point, as in orbital elements."""
+    random = np.random.default_rng(0)
+    # Round-off is told by disturbing the last half of the digits, as in Vignes' stochastic arithmetic.
+    disturbed = [one * (1 + np.finfo(float).eps ** 0.5 * random.uniform(-1, 1, one.shape)) for one in points]
+    effects, others = (finite(jacobian.over(len(at[0]), *at, *shared)[0]) for at in (points, disturbed))
+    noise = np.median(np.abs(others - effects), axis=0)
+    effects = effects[:, (effects.min(axis=0) < -noise) & (effects.max(axis=0) > noise)]
+    lengths = np.linalg.norm(effects, axis=1, keepdims=True)
+    turns = np.linalg.norm(np.diff(effects / (lengths + 1e-300), axis=0), axis=1)
+    turns[turns > 1.9] = 0  # a lone entry that changes sign
+    return turns
 
 
 class Features(NamedTuple):
