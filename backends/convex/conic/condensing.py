@@ -10,6 +10,8 @@ H, A, g and the rows' offsets. The condensed problem is a Schur complement of th
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,24 +23,27 @@ from backends.convex.conic.problem import ConicAnswer, ConicProblem, ConicSolver
 from ocp.numerics.evaluator import Array, Indices
 
 _AMPLIFICATION = 1e3  # beyond which a block's equalities hardly define its unknowns
+_MOST_FILL = 30  # entries of the dense blocks to each of the problem; measured: it pays at 28, and not at 36
 
 
 class Condensed:
-    """A solver that first eliminates the `unknowns` by as many equality `rows`, where that is safe."""
+    """A solver that first eliminates the `unknowns` by as many equality `rows`, where that is safe and pays."""
 
     def __init__(self, make_solver: Callable[[], ConicSolver], rows: Indices, unknowns: Indices) -> None:
         self._of_small, self._of_whole = make_solver(), make_solver()
         self._defining = rows, unknowns
         self._elimination: _Elimination | None = None
+        self._planned = False
 
     def solve(self, problem: ConicProblem, tolerance: float) -> ConicAnswer:
-        self._elimination = self._elimination or _Elimination(problem, *self._defining)
-        try:
-            answer = self._elimination.solve(problem, self._of_small, tolerance)
-            if answer.verdict is not Verdict.FAILED:
-                return answer
-        except np.linalg.LinAlgError:
-            pass
+        with suppress(np.linalg.LinAlgError):
+            if not self._planned:
+                self._planned = True
+                self._elimination = _Elimination(problem, *self._defining)
+            if self._elimination is not None:
+                answer = self._elimination.solve(problem, self._of_small, tolerance)
+                if answer.verdict is not Verdict.FAILED:
+                    return answer
         return self._of_whole.solve(problem, tolerance)
 
 
@@ -80,10 +85,12 @@ class _Elimination:
         self._kept = np.flatnonzero(~eliminated)
         self._width = width - len(inner)
         self._batches = _batches(entries, eliminated)
+        if sum(batch.dense_entries for batch in self._batches) > _MOST_FILL * len(entries.first):
+            raise np.linalg.LinAlgError("The blocks are too sparse for dense algebra.")
 
         untouched = entries.where(~eliminated[entries.first] & ~eliminated[entries.second])
         self._untouched = untouched.sources
-        pairs = [untouched[:2], *(batch.filled for batch in self._batches)]
+        pairs = [untouched[:2], *(batch.coupled() for batch in self._batches)]
         places = np.cumsum(~eliminated) - 1
         low, high = (places[np.concatenate(side)] for side in zip(*pairs, strict=True))
         self._lay_out(low, high)
@@ -158,12 +165,13 @@ class _Batch:
         self._shape = count, own, own + ranks.max() + 1
         self._targets = np.ravel_multi_index((owner, place[entries.first], columns), self._shape)
         self._sources, self._inner = entries.sources, own // 2
+        self.dense_entries = count * self._shape[2] ** 2
 
-        fill = self._structure()
-        self._filled = np.flatnonzero(np.triu(fill))
-        blocks, low, high = np.unravel_index(self._filled, fill.shape)
-        self.filled = self._neighbours[blocks, low], self._neighbours[blocks, high]
-        """The pairs of neighbours that elimination couples."""
+    def coupled(self) -> tuple[Indices, Indices]:
+        """Return the pairs of neighbours that elimination couples."""
+        count, width = self._neighbours.shape
+        blocks, low, high = np.unravel_index(self._filled, (count, width, width))
+        return self._neighbours[blocks, low], self._neighbours[blocks, high]
 
     def eliminate(self, values: Array) -> _Blocks:
         curvature, coupling, defining, sources = self._parts(values[self._sources])
@@ -185,13 +193,14 @@ class _Batch:
         dense.ravel()[self._targets] = values
         return dense[:, :n, :n], dense[:, :n, 2 * n :], dense[:, n:, :n], dense[:, n:, 2 * n :]
 
-    def _structure(self) -> Array:
-        """Positive wherever the fill can be other than zero, given that row k holds unknown k."""
+    @cached_property
+    def _filled(self) -> Indices:
+        """Where the upper triangle of the fill can be other than zero, given that row k holds unknown k."""
         curvature, coupling, reach, sources = self._parts(np.ones(1, np.float32))
         for _ in range(self._inner.bit_length()):
             reach = np.sign(reach + reach @ reach)
         slopes = reach @ sources
-        return _fill(slopes, curvature @ slopes + coupling, coupling)
+        return np.flatnonzero(np.triu(_fill(slopes, curvature @ slopes + coupling, coupling)))
 
 
 def _fill(slopes: Array, pulls: Array, coupling: Array) -> Array:

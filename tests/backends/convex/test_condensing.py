@@ -88,3 +88,14 @@ def test_a_certificate_of_infeasibility_covers_the_eliminated_rows():
     assert answer.lam_x[0] < 0
     on_inner = (answer.lam_a @ problem.a + answer.lam_x)[:-OUTER]
     assert on_inner / answer.lam_x[0] == pytest.approx(0, abs=1e-12)
+
+
+def test_a_block_that_many_limits_read_is_left_whole():
+    problem, limits = blocked([2], 0), np.zeros((400, 2 + OUTER))
+    limits[:, :2] = np.random.default_rng(0).normal(size=(400, 2))
+    rows = np.vstack([problem.a.toarray()[:2], limits])
+    lba, uba = np.r_[problem.lba[:2], [-100] * 400], np.r_[problem.uba[:2], [FREE] * 400]
+    problem = program(np.eye(2 + OUTER), problem.g, rows, lba, uba, problem.lbx, problem.ubx, [])
+    answer, widths = condensed(problem)
+    assert widths == [2 + OUTER]
+    assert_solves(problem, answer)
