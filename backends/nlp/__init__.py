@@ -7,6 +7,7 @@ from backends.direct.records import DirectMethod
 from backends.direct.termination import ByCertificate
 from backends.monitor import Monitor
 from backends.nlp.ipopt import Ipopt
+from backends.nlp.options import NlpOptions
 from backends.parts.refiner import Partwise
 from ocp import Model, Options, Solution
 
@@ -15,7 +16,9 @@ class NlpBackend:
     """Solves each mesh's program by IPOPT."""
 
     name = "nlp"
+    options = NlpOptions
 
     def solve(self, model: Model, guess: Solution | None, options: Options) -> Solution:
-        method = DirectMethod.of(model, options, Monitor(options), Ipopt(), Partwise, ByCertificate)
+        optimiser = Ipopt(options.ipopt if isinstance(options, NlpOptions) else {})
+        method = DirectMethod.of(model, options, Monitor(options), optimiser, Partwise, ByCertificate)
         return best_of_starts(method, guess)

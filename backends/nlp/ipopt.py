@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from backends.collocation.program import PrimalDual
 from backends.monitor import Monitor
 from backends.nlp.callbacks import Oracle
+from backends.nlp.options import ISOLATED
 from backends.optimisation.interface import RUNAWAY, Exit, Outcome, Task, report, runaway_exit
 from backends.optimisation.multipliers import with_all_multipliers
 from backends.reductions import FOR_SMOOTH_SOLVERS
@@ -62,6 +63,10 @@ class Ipopt:
     chain = FOR_SMOOTH_SOLVERS
     short_run = 120
 
+    def __init__(self, chosen: Mapping[str, Any] | None = None) -> None:
+        """The user's `chosen` options of IPOPT's replace the ones set here."""
+        self._chosen = dict(chosen or {})
+
     def optimise(self, task: Task, monitor: Monitor) -> Outcome:
         """The end conditions are elastic at first, as in Thierry and Biegler (2020).
 
@@ -69,13 +74,15 @@ class Ipopt:
         has no bound but the price.
         """
         start = with_all_multipliers(task.program, task.start, SETTINGS.near) if task.warm else task.start
-        outcome, missed = _solved(task, start, monitor, SETTINGS.price)
+        outcome, missed = _solved(task, start, monitor, SETTINGS.price, self._chosen)
         if outcome.exit is Exit.SOLVED and missed > task.accuracy:
-            outcome, _ = _solved(task, outcome.point, monitor, price=None)
+            outcome, _ = _solved(task, outcome.point, monitor, None, self._chosen)
         return outcome
 
 
-def _solved(task: Task, start: PrimalDual, monitor: Monitor, price: float | None) -> tuple[Outcome, float]:
+def _solved(
+    task: Task, start: PrimalDual, monitor: Monitor, price: float | None, chosen: dict[str, Any]
+) -> tuple[Outcome, float]:
     """With the largest violation of an end condition. There are no virtual controls without a `price`."""
     program = task.program
     with monitor.timing("assembly"):
@@ -83,7 +90,7 @@ def _solved(task: Task, start: PrimalDual, monitor: Monitor, price: float | None
         unknowns = ca.MX.sym("z", oracle.problem.size1_in(0))
         cost, rows = oracle.problem(unknowns)
         solver = ca.nlpsol(
-            "program", "ipopt", {"x": unknowns, "f": cost, "g": rows}, oracle.options | _options(task)
+            "program", "ipopt", {"x": unknowns, "f": cost, "g": rows}, oracle.options | _options(task, chosen)
         )
     previous: list[Array] = []
 
@@ -131,15 +138,13 @@ def _proximities(task: Task) -> Iterator[Array]:
         yield weights * max(SETTINGS.proximal_decay**iteration, least) + held
 
 
-def _options(task: Task) -> dict[str, Any]:
+def _options(task: Task, chosen: dict[str, Any]) -> dict[str, Any]:
     # The cost is a sum over the points, so each one's complementarity must be that much smaller.
     points = len(task.program.scheme.points)
     is_easy = task.program.has_convex_rows or task.warm
     accuracy = min(task.accuracy, SETTINGS.near) if is_easy else task.accuracy
     barrier = max(accuracy / points, 1e-12)
-    ipopt: dict[str, Any] = {
-        "print_level": 0,
-        "sb": "yes",
+    ipopt: dict[str, Any] = ISOLATED | {
         "max_iter": task.iterations or SETTINGS.iterations[task.warm],
         "tol": task.accuracy,
         "compl_inf_tol": barrier * points**0.5,
@@ -173,4 +178,4 @@ def _options(task: Task) -> dict[str, Any]:
     elif len(task.program.kernels.directions):
         ipopt["barrier_tol_factor"] = SETTINGS.centring
     quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
-    return quiet | {"ipopt": ipopt, "no_nlp_grad": True, "calc_lam_p": False}
+    return quiet | {"ipopt": ipopt | chosen, "no_nlp_grad": True, "calc_lam_p": False}
