@@ -21,6 +21,7 @@ from comparisons.catalogue import (
     orbit_raising,
     shuttle,
 )
+from comparisons.catalogue.large import distillation, heat_pump, racing_drone, racing_lap, robot_arm
 from comparisons.settings import completed, defaults_of
 from ocp import OptionError, Problem
 from ocp.core.errors import unknown
@@ -47,7 +48,7 @@ class Entry:
         return self.function(**completed(settings, self.settings))
 
 
-ENTRIES = {
+QUICK = {
     one.name: one
     for one in (
         Entry("rendezvous", rendezvous, "Two spacecraft meet on a higher orbit with the least propellant."),
@@ -74,6 +75,19 @@ ENTRIES = {
         Entry("cart-pole", cart_pole.problem, "Swing a pole up on a cart with the least effort."),
     )
 }
+"""The entries that solve in about a second."""
+LARGE = {
+    one.name: one
+    for one in (
+        Entry("robot-arm", robot_arm.problem, "A six-joint arm moves between two poses in the least time."),
+        Entry("racing-drone", racing_drone.problem, "A quadrotor's fastest flight through four gates."),
+        Entry("racing-lap", racing_lap.problem, "A car's fastest flying lap of a 2 km circuit."),
+        Entry("distillation", distillation.problem, "A column of 82 states keeps its products pure."),
+        Entry("heat-pump", heat_pump.problem, "The cheapest heating of a house through a winter's week."),
+    )
+}
+"""The entries of the size that engineers bring."""
+ENTRIES = QUICK | LARGE
 
 
 def entry(name: str) -> Entry:

@@ -29,6 +29,8 @@ def section(name):
     settings = ", ".join(f"`{key}={value:g}`" for key, value in entry.settings.items())
     equations = " \\\\\n".join(f"& {line}" for line in plate["equations"].strip().splitlines())
     known = f"{optimum.value:.9g} ({optimum.origin})" if optimum else "No independent value is known."
+    plots = ", ".join(plate.get("plot", ()))
+    figure = f"\n![{plots} against time](figures/gallery/{name}.png)\n" if plots else ""
     return f"""\
 ## {name}
 
@@ -46,9 +48,7 @@ $$
 | Optimum | {known} |
 | Source | {plate["source"]} |
 | Code | [{file}](../{file}) |
-
-![{", ".join(plate["plot"])} against time](figures/gallery/{name}.png)
-""".replace(" \n", "\n")
+{figure}""".replace(" \n", "\n")
 
 
 def page():
@@ -66,5 +66,5 @@ def draw(name):
 
 if __name__ == "__main__":
     (DOCS / "gallery.md").write_text(page(), encoding="utf-8")
-    for name in sys.argv[1:] or ENTRIES:
+    for name in sys.argv[1:] or [name for name in ENTRIES if "plot" in PLATES[name]]:
         draw(name)

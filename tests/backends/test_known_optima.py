@@ -11,7 +11,7 @@ OPTIMA = known_optima()
 ROWS = {(row.tf, row.inclination): row for row in rendezvous_optima()}
 
 
-@pytest.mark.parametrize("name", OPTIMA)
+@pytest.mark.parametrize("name", [name for name in catalogue.QUICK if name in OPTIMA])
 def test_a_catalogue_problem_reaches_its_optimum_and_flies(name, backend):
     s = ocp.solve(catalogue.build(name), backend)
     flight = s.verify()
@@ -19,7 +19,7 @@ def test_a_catalogue_problem_reaches_its_optimum_and_flies(name, backend):
     assert [s.objective, flight.objective] == pytest.approx([OPTIMA[name].value] * 2, OPTIMA[name].tolerance)
 
 
-@pytest.mark.parametrize("name", [name for name in catalogue.ENTRIES if name not in OPTIMA])
+@pytest.mark.parametrize("name", [name for name in catalogue.QUICK if name not in OPTIMA])
 def test_the_backends_agree_where_no_optimum_is_known(name):
     convex, nlp = (ocp.solve(catalogue.build(name), backend) for backend in ("convex", "nlp"))
     assert convex.verify().ok and nlp.verify().ok

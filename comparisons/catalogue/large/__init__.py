@@ -1,0 +1,1 @@
+"""Models of the size that engineers bring, which take longer to solve than the other entries."""
