@@ -35,6 +35,7 @@ def result(solution: Solution, settings: Mapping[str, Any]) -> Result:
             "variables": chosen_constants(solution),
             "final_time": solution.final_time,
             "iterations": solution.iterations,
+            "steps": solution.details.get("steps", {}),
             "nodes": solution.nodes,
             "seconds": solution.seconds,
             "verification": asdict(solution.verify()),
@@ -46,6 +47,11 @@ def result(solution: Solution, settings: Mapping[str, Any]) -> Result:
 def result_with_burns(solution: Solution, settings: Mapping[str, Any]) -> Result:
     found = burns(solution) if solution.success else []
     return result(solution, settings) | {"burns": [asdict(burn) for burn in found]}
+
+
+def counted_steps(steps: Mapping[str, int]) -> str:
+    """Return the steps of each kind in words, such as "14 cone, 31 newton"."""
+    return ", ".join(f"{number} {kind}" for kind, number in sorted(steps.items()))
 
 
 def chosen_constants(solution: Solution) -> dict[str, Any]:
@@ -75,6 +81,7 @@ def unsolved_result(
         "variables": {},
         "final_time": None,
         "iterations": 0,
+        "steps": {},
         "nodes": 0,
         "seconds": 0.0,
         "verification": {

@@ -57,9 +57,19 @@ def run(args: argparse.Namespace) -> Outcome:
 
     finding, *reasons = comparison.message.splitlines()
     verdict = Text(finding, "bold green" if comparison.agree else "bold red")
-    report: list[RenderableType] = [heading(model.name, settings), "", _table(comparison), "", verdict]
+    title = heading(model.name, settings)
+    report: list[RenderableType] = [title, "", _table(comparison), "", *_steps(comparison), verdict]
     deliver([] if args.json else [*report, *reasons], folder, partial(write_comparison, comparison, record))
     return Outcome(comparison.agree, record, progress.interrupted)
+
+
+def _steps(comparison: Comparison) -> list[str]:
+    """Return a line for the steps of each kind, which as a column would make the table too wide."""
+    from comparisons.results import counted_steps
+
+    counts = {name: one.details.get("steps") for name, one in comparison.solutions.items()}
+    words = "; ".join(f"{name} {counted_steps(steps)}" for name, steps in counts.items() if steps)
+    return [f"Steps: {words}."] if words else []
 
 
 def _table(comparison: Comparison) -> Table:

@@ -11,7 +11,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from comparisons.results import chosen_constants
+from comparisons.results import chosen_constants, counted_steps
 from comparisons.scenario_file import model_notes
 from ocp import Solution
 from ocp.display import brief
@@ -37,7 +37,10 @@ def _setting(value: Any) -> str:
 
 def summary(solution: Solution) -> Group:
     plural = "" if solution.iterations == 1 else "s"
-    effort = f"{solution.iterations} iteration{plural}, {solution.nodes} nodes, {solution.seconds:.2f} s"
+    kinds = f" ({steps})" if (steps := counted_steps(solution.details.get("steps", {}))) else ""
+    effort = (
+        f"{solution.iterations} iteration{plural}{kinds}, {solution.nodes} nodes, {solution.seconds:.2f} s"
+    )
     if solution.success:
         verdict = Text.assemble((f"Solved by {solution.backend}", "bold green"), f": {effort}.")
     else:

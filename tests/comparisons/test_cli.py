@@ -278,3 +278,13 @@ def test_sensitivities_to_parameters_and_of_a_failure(command, tmp_path):
 
 def test_a_matrix_is_a_list_of_lists():
     assert parse_value("[[0, 1], [1/2, 0]]") == [[0, 1], [0.5, 0]]
+
+
+def test_steps_of_each_kind_are_shown(command):
+    steps = command("solve", "moon-lander", "--json").json["steps"]
+    words = ", ".join(f"{steps[kind]} {kind}" for kind in sorted(steps))
+    assert (
+        steps["cone"]
+        and f"{sum(steps.values())} iterations ({words})," in command("solve", "moon-lander").out
+    )
+    assert f"Steps: convex {words}; nlp " in command("compare", "moon-lander", "--backend", "convex,nlp").out
