@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import Any
 
 RIVALS = {"baseline": "baseline"} | {name: f"with_{name}" for name in ("asset", "fatrop", "yapss", "rockit")}
-"""Each rival's module; any other solver is a backend."""
+"""The module of each rival on the rendezvous."""
+PLAIN_CASADI = "casadi"
+"""The rival on the catalogue's large models. Any other solver is a backend."""
 
 _NUDGE = 1.01
 # What a backend imports only once it needs it; the rivals' imports are not timed either.
@@ -21,7 +23,8 @@ _LATE_IMPORTS = {"indirect": "backends.convex"}
 def main(request: str, reply: str) -> None:
     job = json.loads(Path(request).read_text(encoding="utf-8"))
     clock = time.process_time if job["cpu_time"] else time.perf_counter
-    measured = (_run_rival if job["solver"] in RIVALS else _run_backend)(job, clock)
+    runs = dict.fromkeys(RIVALS, _run_rival) | {PLAIN_CASADI: _run_script}
+    measured = runs.get(job["solver"], _run_backend)(job, clock)
     Path(reply).write_text(json.dumps(measured, default=lambda array: array.tolist()), encoding="utf-8")
 
 
@@ -56,6 +59,24 @@ def _run_rival(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, Any
     return measured
 
 
+def _run_script(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, Any]:
+    from comparisons import catalogue
+    from comparisons.bench.rivals.fixed_mesh import solve
+    from comparisons.bench.rivals.large_models import SCRIPTS
+
+    settings = catalogue.entry(job["problem"]).settings | job["settings"]
+    began = clock()
+    found = solve(SCRIPTS[job["problem"]](**settings))
+    return {
+        "seconds": clock() - began,
+        "megabytes": _peak_megabytes(),
+        "status": "converged" if found.success else "not converged",
+        "objective": found.objective,
+        "iterations": found.iterations,
+        "nodes": found.nodes,
+    }
+
+
 def _run_backend(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, Any]:
     import numpy as np
 
@@ -87,6 +108,7 @@ def _run_backend(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, A
         "message": "" if solution.success else solution.message,
         "objective": solution.objective,
         "iterations": solution.iterations,
+        "steps": solution.details.get("steps", {}),
         "nodes": solution.nodes,
         "revolutions": solution.outputs.get("revolutions_1"),
         "flown_error": max(flight.terminal_error, flight.path_violation),

@@ -27,6 +27,10 @@ class Plan:
     trials: int = 5
     """Perturbed guesses of each size."""
     run: Runner = field(default_factory=Runner)
+    problems: int = 500
+    """How many problems the certificate study generates."""
+    seed: int = 0
+    """The first of their seeds."""
 
     def __post_init__(self) -> None:
         known = [*available_backends(), *RIVALS]

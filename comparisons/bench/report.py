@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from comparisons.bench.runs import Run
+from comparisons.results import counted_steps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,6 +67,11 @@ def ratio(top: float | None, bottom: float | None) -> str:
 
 def count(runs: Sequence[Run], good: Iterable[bool]) -> str:
     return f"{sum(good)} of {len(runs)}"
+
+
+def steps(run: Run) -> str:
+    """Return the run's steps of each kind, or else their total."""
+    return counted_steps(run.steps) or (_NONE if run.iterations is None else str(run.iterations))
 
 
 def named(problem: object, settings: Mapping[str, object]) -> str:

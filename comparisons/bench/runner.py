@@ -79,7 +79,7 @@ class _Process:
             "loop": job.loop,
             "guess": job.guess,
             "save": job.save and str(job.save),
-            "cpu_time": runner.cpu_time,
+            "cpu_time": runner.cpu_time or job.cpu_time,
         }
         asked.write_text(json.dumps(request), encoding="utf-8")
         python = runner.interpreters.get(job.solver, sys.executable)

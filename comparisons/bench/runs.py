@@ -32,6 +32,8 @@ class Job:
     """Where to keep a backend's solution."""
     label: str = ""
     """What sets the job apart within its study."""
+    cpu_time: bool = False
+    """Count processor time, whatever the runner does."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,10 @@ class Run:
     """Each activity's part of `seconds`."""
     longest_seconds: float | None = None
     """Of a step of a receding horizon, where `seconds` is the median."""
+    steps: Mapping[str, int] = field(default_factory=dict)
+    """The iterations of each kind, where the backend tells them apart."""
+    gap: float | None = None
+    """The solver's own estimate of `error`."""
 
     @classmethod
     def of(cls, job: Job, measured: Mapping[str, Any]) -> Run:

@@ -7,10 +7,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from comparisons import catalogue
+from comparisons.bench.ablation.filtering import filtering
 from comparisons.bench.accuracy import accuracy
+from comparisons.bench.certificate.study import certificate
 from comparisons.bench.duel import Duel
-from comparisons.bench.filtering import filtering
 from comparisons.bench.horizon.study import horizon
+from comparisons.bench.large.against_casadi import against_casadi
+from comparisons.bench.large.growth import growth
 from comparisons.bench.missions import missions
 from comparisons.bench.plan import Plan
 from comparisons.bench.report import Section, conditions
@@ -22,7 +26,7 @@ from ocp.core.errors import unknown
 from ocp.results.files import atomic_write
 from ocp.results.plotting import save_figure
 
-_OWN_PROBLEMS = ("accuracy", "horizon", "missions", "scale")
+_OWN_PROBLEMS = ("accuracy", "horizon", "missions", "scale", "growth", "certificate")
 _VERSION = 1
 
 
@@ -39,7 +43,13 @@ def studies(plan: Plan, names: Sequence[str] = ()) -> dict[str, Callable[[], Sec
         "horizon": lambda: horizon(plan),
         "missions": lambda: missions(plan),
         "scale": lambda: scale(plan),
+        "casadi": lambda: against_casadi(plan),
+        "growth": lambda: growth(plan),
+        "certificate": lambda: certificate(plan),
     }
+    has_script = plan.source is None or str(plan.source.reference) in catalogue.LARGE
+    if "casadi" in names and not has_script:
+        raise OptionError(f"The casadi study takes only {', '.join(catalogue.LARGE)}.")
     for name in names:
         if name not in (*every, "all"):
             raise OptionError(unknown("study", name, [*every, "all"]))
@@ -47,6 +57,7 @@ def studies(plan: Plan, names: Sequence[str] = ()) -> dict[str, Callable[[], Sec
             raise OptionError(f"The {name} study has its own problems; leave out PROBLEM and --set.")
     if "all" in names:
         names = [name for name in every if not (plan.source and name in _OWN_PROBLEMS)]
+        names = [name for name in names if name != "casadi" or has_script]
     elif not names and plan.solvers and not plan.backends():
         names = ["speed"]
     elif not names:

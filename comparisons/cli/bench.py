@@ -28,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         (
             "--study",
             "--studies",
-        ): "any of speed, accuracy, precision, nodes, guesses, filter, horizon, missions and scale, or all "
-        "(default: speed,accuracy; with a PROBLEM, speed,precision,nodes,guesses)",
+        ): "any of speed, accuracy, precision, nodes, guesses, filter, horizon, missions, scale, "
+        "casadi, growth and certificate, or all (default: speed,accuracy; with a PROBLEM, speed,precision,nodes,guesses)",
         ("--solver", "--solvers", "--backend"): "any backends, and baseline, asset, fatrop, yapss and rockit "
         "(default: each study's own)",
     }
@@ -46,12 +46,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     counts = {
         "--repeats": (1, "of each run of the speed study"),
         "--trials": (5, "perturbed guesses of each size"),
+        "--problems": (500, "that the certificate study generates"),
         "--workers": (1, "runs at a time; more than one disturbs the timings"),
     }
     for name, (default, about) in counts.items():
         parser.add_argument(
             name, type=_positive(int), default=default, metavar="N", help=f"{about} (default: {default})"
         )
+    parser.add_argument(
+        "--seed", type=_seed, default=0, metavar="N", help="of the first generated problem (default: 0)"
+    )
     parser.add_argument(
         "--time-limit",
         type=_positive(float),
@@ -105,7 +109,9 @@ def _plan(args: argparse.Namespace, progress: _Progress) -> Plan:
         ProblemSource(args.problem or "rendezvous", args.settings) if args.problem or args.settings else None
     )
     runner = Runner(dict(args.python), args.time_limit, args.workers, args.cpu_time, progress)
-    return Plan(source, args.solver, args.options, args.repeats, args.trials, runner)
+    return Plan(
+        source, args.solver, args.options, args.repeats, args.trials, runner, args.problems, args.seed
+    )
 
 
 def _names(text: str) -> list[str]:
@@ -117,6 +123,12 @@ def _interpreter(text: str) -> tuple[str, str]:
     if (found := shutil.which(os.path.expanduser(path))) is None:
         raise argparse.ArgumentTypeError(f"{path} is not a program")
     return solver, found
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number that is not negative, not {text!r}")
+    return int(text)
 
 
 def _positive(kind: type[int] | type[float]) -> Callable[[str], float]:

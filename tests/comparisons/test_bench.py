@@ -9,7 +9,8 @@ import pytest
 
 import ocp
 from comparisons import catalogue
-from comparisons.bench import accuracy, duel, filtering, scale
+from comparisons.bench import accuracy, duel, scale
+from comparisons.bench.ablation import filtering
 from comparisons.bench.guesses import perturbed
 from comparisons.bench.horizon import balance
 from comparisons.bench.plan import Plan
@@ -212,12 +213,12 @@ def test_every_published_mission_is_a_valid_scenario():
     assert (objectives.count("propellant"), objectives.count("time")) == (4, 6)
 
 
-def test_the_filter_is_tried_on_the_whole_catalogue():
+def test_the_filter_is_tried_on_every_quick_problem():
     def outcome(job):
         stuck = job.options == {"method": "paper", "filter": False} and job.source.reference == "goddard"
         return {"iterations": 20 if job.options["filter"] else 10} | ({"status": "stalled"} if stuck else {})
 
-    found, count = section("filter", outcome), len(catalogue.ENTRIES)
+    found, count = section("filter", outcome), len(catalogue.QUICK)
     assert rows(found.markdown)["goddard"] == ["stalled", "20", "10", "20"]
     assert rows(found.markdown)["paper"] == ["1", "0", "0", str(count - 1), "0", "0"]
 
@@ -263,6 +264,8 @@ def test_tables_are_markdown():
         ("godard", "did you mean 'goddard'"),
         ("goddard --solver baseline", "rendezvous alone"),
         ("goddard --study accuracy", "its own problems"),
+        ("goddard --study casadi", "takes only robot-arm"),
+        ("--study certificate --seed=-1", "not negative"),
         ("--study nodes --solver baseline", "needs a backend"),
         ("--python yapss=no/such/python", "not a program"),
         ("--trials 0", "positive whole number"),

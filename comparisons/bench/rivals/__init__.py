@@ -1,1 +1,1 @@
-"""The rendezvous as one would solve it without this package. These modules do not import `ocp`."""
+"""Problems as one would solve them without this package. Those of the rendezvous do not import `ocp`."""

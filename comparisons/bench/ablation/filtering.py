@@ -1,4 +1,4 @@
-"""Whether the paper's filter helps: both convex methods, with it and without, across the catalogue."""
+"""Whether the paper's filter helps: both convex methods, with it and without, on the quick problems."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _EFFECTS = ("rescued", "faster", "unchanged", "slower", "lost", "unsolved either
 
 
 def filtering(plan: Plan) -> Section:
-    sources = [plan.source] if plan.source else [ProblemSource(name) for name in catalogue.ENTRIES]
+    sources = [plan.source] if plan.source else [ProblemSource(name) for name in catalogue.QUICK]
     variants = [{"method": method, "filter": filtered} for method in _METHODS for filtered in (False, True)]
     runs = plan.run(
         [Job("convex", one, plan.options_of("convex", **own)) for one in sources for own in variants]

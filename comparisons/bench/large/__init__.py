@@ -1,0 +1,1 @@
+"""Models of real size: against plain CasADi, and as they grow."""
