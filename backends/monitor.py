@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ocp import Iteration, Options, Status
+from ocp.numerics.deadline import is_overdue
 
 
 class Monitor:
@@ -70,6 +71,6 @@ class Monitor:
             return Status.STOPPED
         if self.options.max_iterations is not None and len(self.history) >= self.options.max_iterations:
             return Status.ITERATION_LIMIT
-        if self.options.time_limit is not None and self.seconds >= self.options.time_limit:
+        if is_overdue() or (self.options.time_limit is not None and self.seconds >= self.options.time_limit):
             return Status.TIME_LIMIT
         return None

@@ -11,11 +11,14 @@ from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Protocol
 
+import numpy as np
+
 from ocp.core.errors import ModelError, OptionError, unknown
 from ocp.core.model import Model
 from ocp.core.options import Options
-from ocp.core.status import Status
+from ocp.core.status import Iteration, Status
 from ocp.hiding import hiding
+from ocp.numerics.deadline import deadline_after, is_overdue
 from ocp.problem import Problem
 from ocp.results.solution import Solution, SolveError
 from ocp.verification.feasibility import tolerance_for
@@ -96,13 +99,16 @@ def solve(
     settings = options_type(solver).from_keywords(options)
     if not isinstance(guess, Solution | None):
         raise OptionError("guess must be an earlier Solution; give values by name with problem.guess({...}).")
-    model = prepare(problem, parameters)
-    if model.search is None:
-        solution = solver.solve(model, guess, settings)
-    else:
-        solution = model.search(model, solver, guess, settings)
+    settings = _with_callers_error_state(settings)
+    # Iterates may overflow or leave the model's domain, which the methods tell from the values.
+    with np.errstate(all="ignore"), deadline_after(settings.time_limit):
+        model = prepare(problem, parameters)
+        if model.search is None:
+            solution = solver.solve(model, guess, settings)
+        else:
+            solution = model.search(model, solver, guess, settings)
+        solution = _judged(solution, settings)
 
-    solution = _judged(solution, settings)
     name = getattr(solver, "name", type(solver).__name__)
     solution = replace(solution, backend=name, seconds=time.perf_counter() - began)
     if check and not solution.success:
@@ -110,12 +116,27 @@ def solve(
     return solution
 
 
+def _with_callers_error_state(options: Options) -> Options:
+    """Return the options with a callback that runs under NumPy's present handling of errors."""
+    callback, state = options.callback, np.geterr()
+    if callback is None:
+        return options
+
+    def called(record: Iteration) -> object:
+        with np.errstate(**state):
+            return callback(record)
+
+    return replace(options, callback=called)
+
+
 def _judged(solution: Solution, options: Options) -> Solution:
     """A success must be feasible. It must be optimal too, unless the backend names its own test of that."""
     solution = replace(solution, details={"tolerance": options.tolerance} | solution.details)
     if solution.success or solution.status is Status.UNVERIFIED:
         found = solution.verify(tolerance_for(options))
-        if not found.ok:
+        if not found.ok and is_overdue():
+            solution = replace(solution, status=Status.TIME_LIMIT, message="")
+        elif not found.ok:
             error = max(found.terminal_error, found.path_violation)
             message = f"{Status.UNVERIFIED.advice} The largest error is {error:.2g}, in {found.worst}."
             solution = replace(solution, status=Status.UNVERIFIED, message=message)

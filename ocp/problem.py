@@ -28,6 +28,7 @@ from ocp.modelling.pickling import pickled, unpickled
 from ocp.modelling.printing import outline
 from ocp.modelling.signals import Samples
 from ocp.modelling.statement import Statement
+from ocp.numerics.lookup import SIGNAL
 from ocp.numerics.symbolic import depends, entries, stack, symbols_in
 
 __all__ = ["Free", "Problem"]
@@ -165,9 +166,7 @@ class Problem(Statement):
         samples, declared = Samples(name, times, values, kind), self._declared
         if samples.needs_table:
             self._count("parameter", name, samples.values.size)
-            signal, declared.lookups[name] = samples.of_table(
-                declared.t, f"ocp_signal_{len(declared.lookups)}"
-            )
+            signal, declared.lookups[name] = samples.of_table(declared.t, f"{SIGNAL}{len(declared.lookups)}")
             if shape := shape_of(samples.values):
                 declared.shapes[name] = shape
         else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -15,8 +16,9 @@ from backends.reductions.analysis import has_affine_graph, limits
 from backends.reductions.form import Form, Kind, Row, map_parts
 from backends.reductions.samples import samples_of
 from ocp import Model
-from ocp.numerics.evaluator import Array, Evaluator, Indices
-from ocp.numerics.symbolic import depends, select, stack, used, uses
+from ocp.numerics.evaluator import Array, Evaluator, Indices, Mask
+from ocp.numerics.lookup import derivative_of
+from ocp.numerics.symbolic import depending, select, stack, used, uses
 
 
 class Kernel(Memo):
@@ -36,7 +38,7 @@ class Kernel(Memo):
             np.intp
         )
         """For each output after the leading ones, the index of its row."""
-        self._jacobian = ca.jacobian(self.outputs, inputs[0])
+        self._jacobian = derivative_of(self.outputs, lambda outputs: ca.jacobian(outputs, inputs[0]))
         self.jacobian = pattern_of(self._jacobian.sparsity())
         self.nonlinear = np.zeros(self.size, dtype=bool)
         if self._jacobian.nnz():
@@ -50,7 +52,9 @@ class Kernel(Memo):
     def hessian(self) -> tuple[Pattern, Evaluator]:
         """The upper triangle of the Hessian of a weighted sum of the outputs."""
         weights = ca.SX.sym("weights", self.size)
-        hessian = ca.triu(ca.hessian(ca.dot(weights, self.outputs), self.inputs[0])[0])
+        hessian = derivative_of(
+            ca.dot(weights, self.outputs), lambda total: ca.triu(ca.hessian(total, self.inputs[0])[0])
+        )
         return pattern_of(hessian.sparsity()), Evaluator([*self.inputs, weights], [hessian], sparse=True)
 
 
@@ -69,6 +73,10 @@ def _point_kernel(form: Form, path: list[Row]) -> Kernel:
     rates, *values = map_parts(lambda part: ca.substitute(part, form.tau, time), parts)
     inputs = [stack([form.path_unknowns, shifts]), stack([form.tau, position, width, penalties, levels])]
     return Kernel([*inputs, form.model.p], rates, list(map(Row.with_value, path, values)), shifts=2)
+
+
+def _depending(rows: Sequence[Row], *symbols: ca.SX) -> Mask:
+    return np.array(depending([row.value for row in rows], *symbols), dtype=bool)
 
 
 def durations(model: Model) -> Indices:
@@ -91,7 +99,9 @@ class Kernels:
         held = uses([row.value for row in form.boundary], at_either_end)
         on_variables = [row for row, found in zip(form.boundary, held, strict=True) if not found]
         fixed_in_time = limits(on_variables, v)
-        boundary = [row for row in form.boundary if row not in on_variables] + fixed_in_time.others
+        boundary = [
+            row for row, found in zip(form.boundary, held, strict=True) if found
+        ] + fixed_in_time.others
         moving = self.states + self.controls
         path = bounds.others + [row for index, rows in bounds.rows.items() if index >= moving for row in rows]
         self._bound_rows = {index: rows for index, rows in bounds.rows.items() if index < moving}
@@ -104,11 +114,11 @@ class Kernels:
 
         self.point = _point_kernel(form, path)
         self.point.controls = range(self.states, moving)
-        on_states = [row for row in path if not depends(row.value, form.u)]
-        self.between = Kernel([stack([form.x, v]), form.tau, p], ca.SX(0), on_states)
-        self.on_states = np.array([not depends(row.value, form.u) for row in self.point.rows], dtype=bool)
+        self.on_states = ~_depending(self.point.rows, form.u)
         """For each row of `point`, whether `between` has it too."""
-        self.timed = np.array([depends(row.value, form.tau) for row in self.between.rows], dtype=bool)
+        on_states = list(compress(path, ~_depending(path, form.u)))
+        self.between = Kernel([stack([form.x, v]), form.tau, p], ca.SX(0), on_states)
+        self.timed = _depending(self.between.rows, form.tau)
         """For each row of `between`, whether it depends on the time."""
         self.ends = Kernel([stack([samples.inputs, form.extras]), stack([]), p], form.terminal, boundary)
         self.extras = form.extras.numel()
@@ -126,15 +136,8 @@ class Kernels:
         for place in form.determined:
             self.fixed[place] = True
         self.settled = np.array(
-            [
-                [
-                    not depends(row.value, select(form.x, np.flatnonzero(~held)), v)
-                    for row in self.between.rows
-                ]
-                for held in self.fixed
-            ],
-            dtype=bool,
-        ).reshape(2, -1)
+            [~_depending(self.between.rows, select(form.x, np.flatnonzero(~held)), v) for held in self.fixed]
+        )
         """At each end, the path rows that those states leave no freedom to."""
         self.durations = durations(form.model)
         self.curved_running_cost = not has_affine_graph(form.running, form.x)
@@ -154,7 +157,7 @@ class Kernels:
         turning = {*self.directions, *(at for ball in self.balls for at in ball)}
         in_rows = uses([row.value for row in self.point.rows], form.path_unknowns)
         self.on_directions = np.array([set(held) <= turning for held in in_rows], dtype=bool)
-        """For each row of `point`, whether it only ties a vector to its magnitude, as reported controls do."""
+        """For each row of `point`, whether it only ties a vector to its magnitude."""
 
     def sample_times(self, parameters: Array) -> Array:
         if not len(self.samples.instants):

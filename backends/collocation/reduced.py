@@ -19,7 +19,7 @@ from backends.reductions.form import Form, standard_form
 from ocp import Model
 from ocp.numerics.evaluator import Array, Evaluator
 from ocp.numerics.graph import is_periodic
-from ocp.numerics.symbolic import depends, entries, stack, used
+from ocp.numerics.symbolic import depending, depends, entries, nodes, stack, used, uses
 
 _PERIODS = (math.tau, 360.0)
 
@@ -63,8 +63,9 @@ class Reduced(Memo):
         standard, base, model = self._standard, self.base, self.base.model
 
         def simple(form: Form) -> Form:
-            rows = [row for row in form.path if not depends(row.value, form.x, model.v)]
-            return replace(form, path=tuple(row for row in rows if len(used(row.value, form.u)) == 1))
+            values = [row.value for row in form.path]
+            rows = zip(form.path, depending(values, form.x, model.v), uses(values, form.u), strict=True)
+            return replace(form, path=tuple(row for row, mixed, held in rows if not mixed and len(held) == 1))
 
         direct = replace(simple(standard), boundary=())
         own = limits(absolute_values_as_rows(quadratics_as_norms(direct)).path, model.u)
@@ -98,9 +99,10 @@ class Reduced(Memo):
         """The controls that are free angles, by index."""
         form, found = self._standard, {}
         linear = has_affine_graph(self.base.dynamics, self.base.u)
-        for index, u in enumerate([] if linear else entries(form.u)):
+        waves = stack([] if linear else nodes(form.dynamics, (ca.OP_SIN, ca.OP_COS, ca.OP_TAN)))
+        for index in used(waves, form.u):
             for period in _PERIODS:
-                if depends(form.dynamics, u) and is_periodic(form.along_path, u, period):
+                if is_periodic(form.along_path, form.u[index], period):
                     found[index] = period
                     break
         return found

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from backends.collocation.functions import Kernels
 from backends.collocation.transcription import Transcription
 from backends.reductions.form import Kind
-from ocp.numerics.evaluator import Array, finite
+from ocp.numerics.evaluator import Array, Indices, finite
+from ocp.numerics.spectrum import outer_eigenvalues
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class SizeSettings:
     largest_bound: float = 1e6
     """A bound beyond this many times the largest size stands for no bound."""
     round_off: float = 1e-11
+    drift_groups: int = 32
+    """The states' drifts act in at most so many groups, within which their effects may cancel."""
 
 
 SETTINGS = SizeSettings()
@@ -45,8 +50,10 @@ class Sizes(NamedTuple):
 class _Motion(NamedTuple):
     """The dynamics along a trajectory, on a unit horizon."""
 
-    jacobian: Array
-    """Of the rates: each entry where it is largest, or its mean if it is by a variable."""
+    rows: Indices
+    columns: Indices
+    slopes: Array
+    """The nonzeros of the rates' Jacobian: each where it is largest, or its mean if it is by a variable."""
     drift: Array
     """How far the rates would move each state from end to end."""
     speed: Array
@@ -54,7 +61,30 @@ class _Motion(NamedTuple):
 
     def possible(self, sizes: Array) -> Array:
         """The largest rate that each state could have, were the unknowns to change by these sizes."""
-        return self.speed + np.abs(self.jacobian) @ sizes
+        return self.speed + np.bincount(self.rows, np.abs(self.slopes) * sizes[self.columns], len(self.speed))
+
+    def responses(self, frequency: float, width: int) -> tuple[Array, Array]:
+        """Return how far the drift moves each state, and how far a unit of each control and variable does.
+
+        These are the responses over about one horizon, steady and resonant, among `width` unknowns.
+        """
+        states, index = len(self.drift), np.arange(len(self.drift))
+        own, groups = self.columns < states, min(states, SETTINGS.drift_groups)
+        inputs = np.zeros((states, groups + width - states), dtype=complex)
+        inputs[index, index % groups] = self.drift
+        inputs[self.rows[~own], groups + self.columns[~own] - states] = self.slopes[~own]
+        places = np.append(self.rows[own], index), np.append(self.columns[own], index)
+
+        def response(pole: complex) -> Array:
+            matrix = sparse.csc_array((np.append(-self.slopes[own], np.full(states, pole)), places))
+            try:
+                return finite(np.abs(splu(matrix).solve(inputs)))
+            except RuntimeError:  # the pole is lost in the round-off of huge slopes
+                return np.zeros(inputs.shape)
+
+        # Off the real axis, no growth rate is a pole.
+        steady, resonant = response(0.8 + 0.6j), response(3 + 1j * max(frequency, 1))
+        return steady[:, :groups].sum(axis=1), np.maximum(steady, resonant)[:, groups:]
 
 
 def first_sizes(transcription: Transcription, starts: list[Array]) -> Sizes:
@@ -142,13 +172,16 @@ def _motion(transcription: Transcription, unknowns: Array) -> _Motion:
     block = transcription.blocks[0]
     kernel, rates = block.kernel, slice(1, 1 + transcription.kernels.states)
     outputs, derivatives = map(finite, kernel.derivatives.over(*transcription.arguments(block, unknowns)))
-    jacobian = np.zeros((kernel.size, block.unknowns.shape[1]))
     peaks = derivatives[np.abs(derivatives).argmax(axis=0), np.arange(derivatives.shape[1])]
     means = np.sign(peaks) * (transcription.mesh.scheme.weights @ np.abs(derivatives))
     moving = transcription.kernels.states + transcription.kernels.controls
-    jacobian[kernel.jacobian] = np.where(kernel.jacobian.columns < moving, peaks, means)
+    rows, columns = kernel.jacobian
+    kept = (rows >= rates.start) & (rows < rates.stop) & (columns < kernel.own)
+    slopes = finite(np.where(columns < moving, peaks, means))[kept]
     drift = np.abs(transcription.mesh.scheme.weights @ outputs[:, rates])
-    return _Motion(jacobian[rates, : kernel.own], drift, np.abs(outputs[:, rates]).max(axis=0))
+    return _Motion(
+        rows[kept] - rates.start, columns[kept], slopes, drift, np.abs(outputs[:, rates]).max(axis=0)
+    )
 
 
 def _end_values(transcription: Transcription, unknowns: Array) -> Array:
@@ -191,21 +224,21 @@ def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offset
     `reach` is how far the bounds let each go, and `offsets` are the magnitudes of those that rest off zero.
     """
     states, largest = kernels.states, seen.max() or 1.0
-    own, drift = motion.jacobian[:, :states], motion.drift
-    decay = np.maximum(-own.diagonal(), 1)
-    frequency = np.abs(np.linalg.eigvals(own).imag).max()
+    rows, columns, slopes, drift, _ = motion
+    own, diagonal = columns < states, rows == columns
+    decay = np.maximum(-np.bincount(rows[diagonal], slopes[diagonal], states), 1)
+    frequency = finite(
+        np.abs(outer_eigenvalues(slopes[None, own], rows[own], columns[own], states).imag)
+    ).max()
     # In an oscillation a state moves another within a fraction of a period, not of the horizon.
     pace = max(frequency / 5, 1)
-    # The response over about one horizon, steady and resonant; off the real axis, no growth rate is a pole.
-    poles = np.array([0.8 + 0.6j, 3 + 1j * max(frequency, 1)])
-    response = np.linalg.inv(poles[:, None, None] * np.eye(states) - own)
-    forced = np.abs(response[0]) @ drift
-    driven = np.abs(response @ motion.jacobian[:, states:]).max(axis=0)
-    coupling = np.abs(motion.jacobian) * (1 - np.eye(*motion.jacobian.shape))
+    forced, driven = motion.responses(frequency, len(seen))
+    coupling = np.abs(slopes) * ~diagonal
 
     def needed(known: Array) -> Array:
-        targets = np.where(known[:states] > 0, np.maximum(decay * known[:states], drift), np.inf)[:, None]
-        ratios = np.where(coupling > 0, targets / coupling, np.inf).min(axis=0)
+        targets = np.where(known[:states] > 0, np.maximum(decay * known[:states], drift), np.inf)
+        ratios = np.full(len(known), np.inf)
+        np.minimum.at(ratios, columns, np.where(coupling > 0, targets[rows] / coupling, np.inf))
         ratios[:states] *= pace
         ratios[[members[-1] for members in kernels.balls]] = np.inf
         return np.where(ratios < largest / SETTINGS.round_off, np.minimum(ratios, reach), 0)
@@ -230,7 +263,7 @@ def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offset
         return np.where(moved > SETTINGS.round_off * largest, moved, 0)
 
     def passed_on(known: Array) -> Array:
-        return np.pad(coupling @ known / decay, (0, len(known) - states))
+        return np.pad(np.bincount(rows, coupling * known[columns], states) / decay, (0, len(known) - states))
 
     expected, unit = needed(seen), min(largest, 1)
     threshold = SETTINGS.noise * np.where(expected > 0, np.minimum(expected, unit), SETTINGS.noise * unit)

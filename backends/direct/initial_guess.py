@@ -16,7 +16,7 @@ from ocp.core.guess import Start
 from ocp.core.model import Layout
 from ocp.core.trajectory import chebyshev_points, times_across
 from ocp.numerics.evaluator import Array, Evaluator, finite
-from ocp.numerics.symbolic import depends, entries, stack
+from ocp.numerics.symbolic import depending, entries, stack, uses
 from ocp.verification.propagation import propagate
 
 SKETCH = np.linspace(0, 1, 257)
@@ -150,9 +150,8 @@ def _kinematic(model: Model) -> tuple[np.ndarray, Evaluator]:
     """The states fixed at the start alone, whose rates need no control and not themselves; the rates."""
     rates = entries(model.dynamics)
     open_ended = model.initial.keys() - model.final.keys()
-    chosen = [
-        index in open_ended and not depends(rate, model.u, model.x[index]) for index, rate in enumerate(rates)
-    ]
+    read = enumerate(zip(depending(rates, model.u), uses(rates, model.x), strict=True))
+    chosen = [index in open_ended and not steered and index not in held for index, (steered, held) in read]
     kept = stack(rate if taken else 0 for rate, taken in zip(rates, chosen, strict=True))
     return np.array(chosen), Evaluator([model.t, model.x, model.v, model.p], [kept])
 

@@ -13,12 +13,14 @@ from ocp.core.model import NO_BOUND
 from ocp.numerics.evaluator import Evaluator
 from ocp.numerics.symbolic import (
     NORMS,
+    depending,
     depends,
     entries,
-    is_affine,
+    has_steps,
     nodes,
     norm_argument,
     rewrite,
+    stack,
     used,
     uses,
 )
@@ -36,15 +38,15 @@ class Limits(NamedTuple):
 
 def limits(rows: Sequence[Row], unknowns: ca.SX) -> Limits:
     """Bounds on `unknowns`, as expressions of any other symbols."""
-    symbols = entries(unknowns)
-    found = Limits([ca.SX(-math.inf)] * len(symbols), [ca.SX(math.inf)] * len(symbols), {}, [])
-    for row, held in zip(rows, uses([row.value for row in rows], unknowns), strict=True):
-        if row.kind is Kind.CONE or len(held) != 1 or not is_affine(row.value, symbols[held[0]]):
+    count = unknowns.numel()
+    found = Limits([ca.SX(-math.inf)] * count, [ca.SX(math.inf)] * count, {}, [])
+    simple = simple_rows(rows, unknowns)
+    for row in rows:
+        if row not in simple:
             found.others.append(row)
             continue
-        (index,) = held
-        offset, slope = affine_parts(row.value, symbols[index])
-        root, equality = -offset / slope, row.kind is Kind.ZERO
+        index, offset, slope, root = simple[row]
+        equality = row.kind is Kind.ZERO
         if not equality and root.is_constant() and abs(float(root)) >= NO_BOUND and float(offset) > 0:
             root *= math.inf
         sign = float(slope) if slope.is_constant() else slope  # numbers are far quicker to compare
@@ -52,6 +54,24 @@ def limits(rows: Sequence[Row], unknowns: ca.SX) -> Limits:
         found.upper[index] = _tighter(found.upper[index], root, sign != 0 if equality else sign < 0, ca.fmin)
         found.rows.setdefault(index, []).append(row)
     return found
+
+
+def simple_rows(rows: Sequence[Row], unknowns: ca.SX) -> dict[Row, tuple[int, ca.SX, ca.SX, ca.SX]]:
+    """Return the unknown's index, offset, slope and root of each row that is affine in one unknown."""
+    held = dict(zip(rows, uses([row.value for row in rows], unknowns), strict=True))
+    single = [row for row in rows if row.kind is not Kind.CONE and len(held[row]) == 1]
+    curved = depending([row.value for row in single], unknowns, nonlinearly=True)
+    single = [row for row, is_curved in zip(single, curved, strict=True) if not is_curved]
+    values = stack(row.value for row in single)
+    if single and has_steps(values, unknowns):
+        single = [row for row in single if not has_steps(row.value, unknowns[held[row][0]])]
+        values = stack(row.value for row in single)
+    if not single:
+        return {}
+    offsets = ca.substitute(values, unknowns, ca.SX.zeros(unknowns.numel()))
+    slopes = ca.jtimes(values, unknowns, ca.SX.ones(unknowns.numel()))
+    parts = zip(single, entries(offsets), entries(slopes), entries(-offsets / slopes), strict=True)
+    return {row: (held[row][0], offset, slope, root) for row, offset, slope, root in parts}
 
 
 def _tighter(bound: ca.SX, other: ca.SX, applies: ca.SX | bool, pick: ca.Function) -> ca.SX:

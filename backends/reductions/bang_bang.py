@@ -9,7 +9,7 @@ import casadi as ca
 
 from backends.reductions.analysis import Limits, affine_parts, is_infinite, limits
 from backends.reductions.form import Form, Kind, Row, hashes
-from ocp.numerics.symbolic import depends, entries, is_affine, stack, used
+from ocp.numerics.symbolic import depending, depends, entries, is_affine, stack, used
 
 
 class Channel(NamedTuple):
@@ -34,18 +34,21 @@ class Channel(NamedTuple):
 
 
 def channels(form: Form) -> list[Channel]:
+    if not form.u.numel():
+        return []
     hamiltonian = form.running + ca.dot(form.plain_costates, form.dynamics)
     floors = [Row("", Kind.NONNEGATIVE, ball.magnitude) for ball in form.balls]
     known = _with_implied_bounds(limits([*form.path, *floors], form.u), form)
     vectors = {ball.magnitude.element_hash(): ball.vector for ball in form.balls}
     under_a_magnitude = hashes(stack(vectors.values()))
     found = []
+    gradient = dict(zip(hashes(form.u), entries(ca.gradient(hamiltonian, form.u)), strict=True))
     for u, lower, upper in zip(entries(form.u), known.lower, known.upper, strict=True):
         if u.element_hash() in under_a_magnitude:  # it turns with its vector, whatever bounds it has
             continue
         vector = vectors.get(u.element_hash(), stack([]))
         own = stack([u, vector])
-        slopes = ca.gradient(hamiltonian, own)
+        slopes = stack(gradient[key] for key in hashes(own))
         # A vector whose magnitude costs nothing only turns; it does not switch off.
         if is_infinite(lower) or is_infinite(upper) or slopes[0].is_zero() or depends(slopes, own):
             continue
@@ -65,8 +68,10 @@ def _with_implied_bounds(known: Limits, form: Form) -> Limits:
     This is the bound tightening of linear programs (Andersen and Andersen, 1995).
     """
     lower, upper = list(known.lower), list(known.upper)
-    for row in known.others:
-        if row.kind is not Kind.NONNEGATIVE or depends(row.value, form.x) or not is_affine(row.value, form.u):
+    for row, on_states in zip(
+        known.others, depending([row.value for row in known.others], form.x), strict=True
+    ):
+        if row.kind is not Kind.NONNEGATIVE or on_states or not is_affine(row.value, form.u):
             continue
         offset, slopes = affine_parts(row.value, form.u)
         if not slopes.is_constant():

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import casadi as ca
 
-from backends.reductions.analysis import affine_parts, at_parameters, has_affine_graph, norms_in, replaced
+from backends.reductions.analysis import affine_parts, at_parameters, norms_in, replaced
 from backends.reductions.form import Form, Kind, Row
-from ocp.numerics.symbolic import depends, entries, has_steps, is_affine, select, stack, used
+from ocp.numerics.symbolic import depending, depends, entries, has_steps, is_affine, select, stack, used
 
 _ROUND_OFF = 1e-12
 Rewritten = tuple[list[Row], list[ca.SX]]  # the rows that replace one, and what they assume
@@ -34,8 +34,9 @@ def _each_row(form: Form, rule: Callable[[Form, Row, ca.SX], Rewritten | None]) 
 
     def apply(rows: tuple[Row, ...], unknowns: ca.SX) -> tuple[Row, ...]:
         result: list[Row] = []
-        for row in rows:
-            found = None if row.kind is Kind.CONE else rule(form, row, unknowns)
+        curved = depending([row.value for row in rows], unknowns, nonlinearly=True)
+        for row, is_curved in zip(rows, curved, strict=True):
+            found = rule(form, row, unknowns) if is_curved and row.kind is not Kind.CONE else None
             result += [row] if found is None else found[0]
             assumptions.extend([] if found is None else found[1])
         return tuple(result)
@@ -59,8 +60,6 @@ def _as_cone(form: Form, row: Row, unknowns: ca.SX, *, scalars_only: bool) -> Re
 
 
 def _as_norm(form: Form, row: Row, unknowns: ca.SX) -> Rewritten | None:
-    if has_affine_graph(row.value, unknowns):
-        return None
     held = select(unknowns, used(row.value, unknowns))
     gradient = ca.gradient(row.value, held)
     if not is_affine(gradient, held) or has_steps(row.value, held):

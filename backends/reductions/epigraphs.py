@@ -10,7 +10,7 @@ import casadi as ca
 
 from backends.reductions.analysis import at_parameters
 from backends.reductions.form import Form, Kind, Row, hashes
-from ocp.numerics.symbolic import NORMS, depends, has_steps, nodes, norm_argument, rewrite, stack
+from ocp.numerics.symbolic import NORMS, depends, has_steps, nodes, norm_argument, rewrite, stack, written_out
 
 _CORNERS = (ca.OP_FMAX, ca.OP_FMIN, *NORMS)
 
@@ -104,9 +104,9 @@ def _all_at_the_ends(form: Form) -> Form | None:
     signs = _pressed_down(form, trial.terminal, (*trial.boundary, *floors), stack([]), stack(symbols))
     if signs is None:
         return None
-    values = ca.substitute_inplace(symbols, [corner.sign * corner.node for corner in corners], [], False)[0]
+    values = written_out(stack(symbols), stack(corner.sign * corner.node for corner in corners))
     rows = [row for corner, above in zip(corners, symbols, strict=True) for row in corner.rows(above)]
-    return trial.with_extras(stack(symbols), stack(values)).noting(
+    return trial.with_extras(stack(symbols), values).noting(
         f"{len(corners)} corners became unknowns bounded by them, which loses nothing",
         boundary=(*trial.boundary, *rows),
         assumptions=(*form.assumptions, *signs),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -193,6 +193,8 @@ def standard_form(model: Model) -> Form:
     def on_unit_horizon(expression: ca.SX) -> ca.SX:
         return ca.substitute(expression, model.t, tau * horizon)
 
+    path = _rows(model.path_rows())
+    limits = map_parts(on_unit_horizon, [row.value for row in path])
     rates = horizon * on_unit_horizon(model.integrands)
     running, accumulated = ca.SX(0), []
     for index, integral in enumerate(entries(model.q)):
@@ -216,7 +218,7 @@ def standard_form(model: Model) -> Form:
         dynamics=stack([horizon * on_unit_horizon(model.dynamics), select(rates, accumulated)]),
         running=running,
         terminal=cost,
-        path=tuple(row.with_value(on_unit_horizon(row.value)) for row in _rows(model.path_rows())),
+        path=tuple(map(Row.with_value, path, limits)),
         boundary=(*boundary, *(Row("", Kind.ZERO, origin) for origin in entries(origins))),
         plain_states=x,
         plain_costates=ca.SX.sym("costate", x.numel()),
@@ -231,7 +233,9 @@ def standard_form(model: Model) -> Form:
     )
 
 
-def _rows(constraints: Iterable[Constraint]) -> list[Row]:
+def _rows(constraints: list[Constraint]) -> list[Row]:
+    values = entries(-stack(one.residual for one in constraints))
     return [
-        Row(one.name, Kind.ZERO if one.equality else Kind.NONNEGATIVE, -one.residual) for one in constraints
+        Row(one.name, Kind.ZERO if one.equality else Kind.NONNEGATIVE, value)
+        for one, value in zip(constraints, values, strict=True)
     ]

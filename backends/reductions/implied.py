@@ -9,13 +9,14 @@ Lagrangian's Hessian with it. Two kinds are proved here from the expressions:
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import replace
 
 import casadi as ca
 
-from backends.reductions.analysis import affine_parts
+from backends.reductions.analysis import simple_rows
 from backends.reductions.form import Form, Kind, Row
-from ocp.numerics.symbolic import entries, is_affine, select, stack, uses
+from ocp.numerics.symbolic import entries, select, stack, uses
 
 Known = dict[int, float]
 """Values, by the unknown's index."""
@@ -64,24 +65,28 @@ def _known_values(form: Form) -> tuple[Known, Known]:
 
 def _resting(form: Form, start: Known) -> Known:
     """The largest set of these states whose rates all vanish while they keep their values."""
-    while True:
-        rates = entries(_inserted(form.dynamics, form.x, start))
-        kept = {index: value for index, value in start.items() if rates[index].is_zero()}
-        if len(kept) in (0, len(start)):
-            return kept
-        start = kept
+    rates, resting = entries(form.dynamics), dict(start)
+    reads, readers = uses(rates, form.x), defaultdict(list)
+    for index in start:
+        for other in reads[index]:
+            readers[other].append(index)
+    # Motion spreads along a chain one state at a time, so only the neighbours are tried again.
+    suspects = list(start)
+    while suspects:
+        known = {other: resting[other] for index in suspects for other in reads[index] if other in resting}
+        found = entries(_inserted(stack(rates[index] for index in suspects), form.x, known))
+        moving = [index for index, rate in zip(suspects, found, strict=True) if not rate.is_zero()]
+        for index in moving:
+            del resting[index]
+        suspects = sorted({reader for index in moving for reader in readers[index] if reader in resting})
+    return resting
 
 
 def _roots(equalities: ca.SX, unknowns: ca.SX) -> Known:
     """Of the equalities that are affine in one unknown, and hold nothing else."""
-    rows = entries(equalities)
-    found: Known = {}
-    for row, held in zip(rows, uses(rows, unknowns), strict=True):
-        if len(held) == 1 and is_affine(row, symbol := unknowns[held[0]]):
-            offset, slope = affine_parts(row, symbol)
-            root = -offset / slope
-            found |= {held[0]: float(root)} if root.is_constant() else {}
-    return found
+    rows = [Row("", Kind.ZERO, value) for value in entries(equalities)]
+    solved = simple_rows(rows, unknowns).values()
+    return {index: float(root) for index, _, _, root in solved if root.is_constant()}
 
 
 def _implied_end_controls(form: Form, known: Known) -> set[int]:

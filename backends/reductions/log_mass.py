@@ -9,14 +9,18 @@ import casadi as ca
 from backends.reductions.analysis import affine_parts, at_parameters, limits
 from backends.reductions.form import Ball, Form, Kind, Row, hashes, map_parts
 from ocp.numerics.graph import is_homogeneous
-from ocp.numerics.symbolic import depends, entries, is_affine, select, stack, used, uses
+from ocp.numerics.symbolic import depending, depends, entries, is_affine, select, stack, used, uses
 
 
 def log_masses(form: Form) -> Form:
     """Make the dynamics linear in the controls, with coefficients that are free of the mass."""
-    for index in form.model.initial:
-        initial = form.model.initial[index]
-        if (at_parameters(form, initial) or 0) > 0 and (forces := _forces_on(form, index)) is not None:
+    drained = depending(entries(form.dynamics), form.u)
+    for index, initial in form.model.initial.items():
+        if (
+            drained[index]
+            and (at_parameters(form, initial) or 0) > 0
+            and (forces := _forces_on(form, index)) is not None
+        ):
             form = _per_unit_mass(form, index, forces)
             form = replace(form, assumptions=(*form.assumptions, initial > 0))
     return form

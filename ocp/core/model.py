@@ -332,6 +332,10 @@ class Model:
 
     def path_rows(self) -> list[Constraint]:
         """Every scalar condition along the path, bounds included."""
+        return list(self._path_rows)
+
+    @cached_property
+    def _path_rows(self) -> list[Constraint]:
         return [
             *_bound_rows(self.x, self.state_range),
             *_bound_rows(self.u, self.control_range),
@@ -374,9 +378,11 @@ def _scalar_rows(constraints: tuple[Constraint, ...]) -> list[Constraint]:
 
 def _bound_rows(symbols: ca.SX, bounds: Range) -> list[Constraint]:
     return [
-        Constraint(f"{side} bound of {symbol}", sign * (symbol - bound), False)
+        Constraint(f"{side} bound of {symbol.name()}", residual, False)
         for side, sign, values in zip(("lower", "upper"), (-1, 1), bounds.effective(), strict=True)
-        for symbol, bound in zip(entries(symbols), entries(values), strict=True)
+        for symbol, bound, residual in zip(
+            *map(entries, (symbols, values, sign * (symbols - values))), strict=True
+        )
         if not (bound.is_constant() and np.isinf(float(bound)))
     ]
 

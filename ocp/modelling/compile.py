@@ -17,7 +17,7 @@ from ocp.modelling.builder import FINAL_TIME, Declarations, Free, Unknown, symbo
 from ocp.modelling.instants import refuse_instants
 from ocp.modelling.lowering.simulation import SimulatedStart, Simulation
 from ocp.modelling.table_edges import with_tables_continued
-from ocp.numerics.symbolic import depends, entries, select, stack, symbols_in, used
+from ocp.numerics.symbolic import depending, depends, entries, select, stack, symbols_in, used
 
 
 def compile_model(
@@ -31,9 +31,9 @@ def compile_model(
 
     path: list[Constraint] = []
     boundary: list[Constraint] = []
-    varying = declared.varying
-    for constraint in declared.constraints:
-        (path if depends(constraint.residual, varying) else boundary).append(constraint)
+    varying = depending([constraint.residual for constraint in declared.constraints], declared.varying)
+    for constraint, varies in zip(declared.constraints, varying, strict=True):
+        (path if varies else boundary).append(constraint)
     state_range = _range(declared.states, p, path)
     control_range = _range(declared.controls, p, path)
     initial, final = (_end_values(declared.states, end, p, boundary) for end in ("initial", "final"))

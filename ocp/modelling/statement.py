@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -62,18 +63,17 @@ class Statement:
             rates *= len(labels)
         if len(rates) != len(labels):
             raise ModelError(f"{what} have {len(rates)} entries, but the state has {len(labels)}.")
-        for label in labels:
-            if label in given or labels.count(label) > 1:
+        for label, count in Counter(labels).items():
+            if label in given or count > 1:
                 raise ModelError(f"The dynamics of {label!r}{where} are given twice.")
         self._edit()
         given.update(zip(labels, rates, strict=True))
 
     def _add_constraint(self, given: list[Constraint], relation: Any, name: str | None) -> None:
         stages = self._edit().stages
-        others = self._declared.constraints + [one for stage in stages for one in stage.constraints]
         if name is None:
-            number = len({one.name for one in others}) + 1
-            name = spelled(relation, self._declared.integrals) or f"constraint {number}"
+            others = (one.name for part in (self._declared, *stages) for one in part.constraints)
+            name = spelled(relation, self._declared.integrals) or f"constraint {len(set(others)) + 1}"
         elif not isinstance(name, str):
             raise ModelError(f"A constraint's name must be text, not {name!r}; give one relation to a call.")
         elif any(name == constraint.name for constraint in given):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,9 +10,12 @@ import casadi as ca
 import numpy as np
 
 from ocp.numerics.evaluator import Array
-from ocp.numerics.symbolic import rewrite
+from ocp.numerics.symbolic import rewrite, stack, written_out
+from ocp.numerics.tables import linear_table
 
 _RANK = "ocp_rank"
+SIGNAL = "ocp_signal_"
+"""With which the label of a signal's table begins."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +88,29 @@ def with_lookups(column: ca.SX, lookups: Iterable[Lookup]) -> ca.SX:
         return None
 
     return rewrite(column, [ca.OP_CALL], rule) if tables else column
+
+
+def derivative_of(column: ca.SX, derive: Callable[[ca.SX], ca.SX]) -> ca.SX:
+    """Return `derive(column)`, a derivative of any order, with each linear signal read as its present piece.
+
+    CasADi would call a table's derivative anew for each direction and order, at many times a lookup's cost.
+    """
+    if not ca.Function("graph", [], [column], {"allow_free": True}).find_functions():
+        return derive(column)
+    symbols: list[ca.SX] = []
+    values: list[ca.SX] = []
+
+    def as_line(result: ca.SX) -> ca.SX | None:
+        function, argument = result.dep(0).which_function(), result.dep(0).dep(0)
+        if not function.name().startswith((SIGNAL, _RANK)) or (table := linear_table(function)) is None:
+            return None
+        grid, heights = table
+        slopes = np.diff(heights[result.which_output()]) / np.diff(grid)
+        by_piece = ca.interpolant("slopes", "linear", [np.arange(len(grid))], np.append(slopes, slopes[-1]))
+        symbols.extend(ca.SX.sym(name) for name in ("origin", "height", "slope"))
+        values.extend([argument, result, by_piece(last_passed(grid, argument))])
+        origin, height, slope = symbols[-3:]
+        return height + slope * (argument - origin)
+
+    derivative = derive(rewrite(column, [ca.OP_CALL], as_line))
+    return ca.substitute(derivative, stack(symbols), written_out(stack(symbols), stack(values)))

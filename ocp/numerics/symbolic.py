@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from itertools import accumulate, pairwise
 
 import casadi as ca
 
@@ -77,6 +78,15 @@ def uses(expressions: Sequence[ca.SX], symbols: ca.SX) -> list[list[int]]:
     return [sorted(one) for one in found]
 
 
+def depending(expressions: Sequence[ca.SX], *symbols: ca.SX, nonlinearly: bool = False) -> list[bool]:
+    """Return whether each column, or if `nonlinearly` its Jacobian, depends on the symbols; in one pass."""
+    sizes, unknowns = [one.numel() for one in expressions], stack(symbols)
+    if not (sum(sizes) and unknowns.numel()):
+        return [False] * len(sizes)
+    hits = ca.which_depends(stack(expressions), unknowns, 2 if nonlinearly else 1, True)
+    return [any(hits[first:last]) for first, last in pairwise(accumulate(sizes, initial=0))]
+
+
 def is_affine(expression: ca.SX, symbols: ca.SX) -> bool:
     """Whether the Jacobian is free of the symbols, and tells the whole of their effect."""
     return not depends(ca.jacobian(expression, symbols), symbols) and not has_steps(expression, symbols)
@@ -87,6 +97,16 @@ def has_steps(expression: ca.SX, symbols: ca.SX) -> bool:
     steps = nodes(expression, _STEPS)
     jumping = [node.dep(0) if node.is_op(ca.OP_IF_ELSE_ZERO) else node for node in steps]
     return bool(jumping) and depends(stack(jumping), symbols)
+
+
+def written_out(symbols: ca.SX, values: ca.SX) -> ca.SX:
+    """Return the symbols' values free of those symbols, given values that hold only earlier ones.
+
+    CasADi's `substitute_inplace` does the same, but crashes on the call of a table.
+    """
+    while depends(values, symbols):
+        values = ca.substitute(values, symbols, values)
+    return values
 
 
 def operands(node: ca.SX) -> list[ca.SX]:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
-from ocp.numerics.evaluator import Array
 from ocp.numerics.symbolic import call_with, entries, operands, stack
 
 _ROUNDING = 1e-10  # of a grid's span: above the error of an argument that is meant to lie on the edge
@@ -16,7 +16,7 @@ _INTEGER, _REAL = "<i8", "<f8"
 
 
 class Table(NamedTuple):
-    grids: list[Array]
+    grids: list[NDArray[np.float64]]
     """The knots along each of the call's first operands."""
     is_spline: bool
     """A B-spline is zero outside its grid. A linear table goes on along its first and last pieces."""
@@ -28,11 +28,7 @@ def table_of(call: ca.SX) -> Table | None:
     function = call.which_function()
     if function.class_name() not in ("LinearInterpolant", "BSplineInterpolant"):
         return None
-    # CasADi has no accessor for a grid, but its serialiser can label each field that it writes.
-    serialiser = ca.StringSerializer({"debug": True})
-    serialiser.pack(function)
-    halves = np.frombuffer(serialiser.encode().encode(), np.uint8) - ord("a")
-    fields = (halves[::2] + 16 * halves[1::2]).tobytes()
+    fields = _fields(function)
     knots, offsets = (
         _field(fields, "Interpolant::grid", _REAL),
         _field(fields, "Interpolant::offset", _INTEGER),
@@ -45,6 +41,22 @@ def table_of(call: ca.SX) -> Table | None:
     is_spline = function.class_name() == "BSplineInterpolant"
     has_corners = not is_spline or bool(_field(fields, "BSplineCommon::degree", _INTEGER).min(initial=3) < 2)
     return Table(np.split(knots, offsets[1:-1]), is_spline, has_corners)
+
+
+def linear_table(function: ca.Function) -> tuple[NDArray[np.float64], NDArray[np.float64]] | None:
+    """Return the grid of a linear table in one argument, and a row of values for each result; else None."""
+    if function.class_name() != "LinearInterpolant" or function.nnz_in() != 1:
+        return None
+    grid = _field(_fields(function), "Interpolant::grid", _REAL)
+    return grid, function(grid[None]).full()
+
+
+def _fields(function: ca.Function) -> bytes:
+    """Return the function serialised with a label on each field, since CasADi has no accessor for a grid."""
+    serialiser = ca.StringSerializer({"debug": True})
+    serialiser.pack(function)
+    halves = np.frombuffer(serialiser.encode().encode(), np.uint8) - ord("a")
+    return (halves[::2] + 16 * halves[1::2]).tobytes()
 
 
 def _field(fields: bytes, label: str, number: str) -> np.ndarray:

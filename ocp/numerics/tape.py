@@ -7,11 +7,14 @@ decoding, and NumPy does the arithmetic on whole vectors. Nothing is compiled.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from ocp.numerics.tables import linear_table
 
 _BLOCK = 1024  # points; longer vectors would leave the processor's cache
 _UNARY: dict[int, Callable[..., Any]] = {
@@ -33,6 +36,12 @@ _BINARY: dict[int, Callable[..., Any]] = {
 }  # fmt: skip
 
 
+def _interpolate(grid: Any, heights: Any, slopes: Any, argument: Any, result: Any) -> None:
+    """Write the table's values into `result`. Like CasADi's, it goes on along its first and last pieces."""
+    piece = grid[1:-1].searchsorted(argument, side="right")
+    np.add(heights[piece], slopes[piece] * (argument - grid[piece]), result)
+
+
 class Tape:
     """A function's instructions on registers, each of which is a vector with an entry for each point.
 
@@ -40,17 +49,18 @@ class Tape:
     """
 
     def __init__(self, function: ca.Function) -> None:
-        """Raise NotImplementedError for an instruction that NumPy lacks, such as the call of a table."""
+        """Raise NotImplementedError for an instruction that NumPy lacks, such as the call of a spline."""
         self._inputs = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
         self._outputs = np.cumsum(
             [self._inputs[-1], *map(function.nnz_out, range(function.n_out()))]
         ).tolist()
         work = self._outputs[-1]
-        self._vectors = work + function.sz_w()
+        self._vectors = work + function.sz_w() + 1
         self._constants: list[NDArray[np.float64]] = []
         self._code: list[tuple[Callable[..., Any], int, int | None, int]] = []
         # An input or a constant is not copied into the work vector: its slot there only points to it.
         slots: dict[int, int] = {}
+        calls = cache(function.instructions_sx)
         for index in range(function.n_instructions()):
             operation = function.instruction_id(index)
             operands, results = function.instruction_input(index), function.instruction_output(index)
@@ -71,6 +81,16 @@ class Tape:
             elif operation in _UNARY:
                 self._code.append((_UNARY[operation], slots[operands[0]], None, work + results[0]))
                 slots[results[0]] = work + results[0]
+            elif operation == ca.OP_CALL and (table := linear_table(calls()[index].which_function())):
+                # The results may overwrite the argument, so it is copied to the last vector.
+                self._code.append((np.positive, slots[operands[0]], None, self._vectors - 1))
+                for result, heights in zip(results, table[1], strict=True):
+                    if result >= 0:
+                        lookup = partial(
+                            _interpolate, table[0], heights, np.diff(heights) / np.diff(table[0])
+                        )
+                        self._code.append((lookup, self._vectors - 1, None, work + result))
+                        slots[result] = work + result
             else:
                 raise NotImplementedError(f"NumPy has no operation {operation} of CasADi's.")
 

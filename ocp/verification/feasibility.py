@@ -11,6 +11,7 @@ from ocp.core.model import Model
 from ocp.core.options import Options
 from ocp.core.timeline import moment
 from ocp.core.trajectory import Trajectory
+from ocp.numerics.deadline import OutOfTimeError, check_deadline
 from ocp.verification.functionals import Measures
 from ocp.verification.instability import split_into_legs
 from ocp.verification.propagation import propagate
@@ -39,7 +40,10 @@ class Verification:
 
 
 def verify(model: Model, trajectory: Trajectory, tolerance: float = TOLERANCE) -> Verification:
-    return _judged(_measure(model, trajectory), tolerance)
+    try:
+        return _judged(_measure(model, trajectory), tolerance)
+    except OutOfTimeError:  # which is not remembered, so the answer can be verified after the solve
+        return Verification(False, np.inf, np.inf, np.nan, "the integration, which ran out of time")
 
 
 def tolerance_for(options: Options) -> float:
@@ -69,6 +73,7 @@ def _measure_propagation(
     model, legs = reported.model, len(restarts) + 1
     states = propagate(model, trajectory, restarts)
     if states is None:
+        check_deadline()
         return Verification(False, np.inf, np.inf, np.nan, "the integration, which broke down", legs)
     propagated = Measures(model, replace(trajectory, states=states))
 

@@ -22,6 +22,7 @@ import numpy as np
 
 from ocp.core.model import Model
 from ocp.core.trajectory import Piecewise, Trajectory, chebyshev_points, shaping
+from ocp.numerics.deadline import is_overdue
 from ocp.numerics.evaluator import Array
 from ocp.numerics.symbolic import entries, guard_norms, stack
 from ocp.verification.sizes import magnitudes_of, sizes_of
@@ -73,7 +74,8 @@ def propagate(model: Model, trajectory: Trajectory, restarts: Collection[int] = 
     """The states that the controls produce, on the trajectory's breaks; None if they cannot be integrated.
 
     The propagation begins at the reported initial state, and returns to the reported state at each of the
-    intervals in `restarts`. It may step over a narrow feature that the breaks do not resolve.
+    intervals in `restarts`. It may step over a narrow feature that the breaks do not resolve. It gives up at
+    the deadline of a solve.
     """
     controls, breaks = trajectory.controls, trajectory.breaks
     count = len(breaks) - 1
@@ -95,6 +97,8 @@ def propagate(model: Model, trajectory: Trajectory, restarts: Collection[int] = 
     scaled = list(_explicit(equation.step, data, starts))
     try:
         for index in range(len(scaled), count):
+            if is_overdue():
+                return None
             start = starts[index] if index in starts else scaled[-1][-1]
             scaled.append(equation.implicit(x0=start, p=data[index])["xf"].full().T)
     except RuntimeError:
@@ -123,6 +127,8 @@ def _explicit(step: ca.Function, data: Array, starts: dict[int, Array]) -> Array
     done, proposed = 0, np.inf
     tolerance, safety, greatest = SETTINGS.tolerance, SETTINGS.safety, SETTINGS.greatest_factor
     for interval, length in enumerate(data[:, 1].tolist()):
+        if is_overdue():
+            break
         constants[:] = data[interval]
         x[:] = starts.get(interval, x)
         numbers[0] = interval

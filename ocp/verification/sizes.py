@@ -11,7 +11,8 @@ import numpy as np
 
 from ocp.core.model import Model
 from ocp.core.trajectory import Trajectory
-from ocp.numerics.evaluator import Array, Evaluator, finite
+from ocp.numerics.evaluator import Array, Evaluator, Indices, finite
+from ocp.numerics.spectrum import outer_eigenvalues
 from ocp.numerics.symbolic import stack
 from ocp.verification.remembering import remembered
 
@@ -87,7 +88,7 @@ class _Movement:
     @cached_property
     def magnitudes(self) -> Array:
         own = np.abs(self._samples[0]).max(axis=0)
-        return own + self._gains[:, : len(own)] @ finite(own)
+        return own + self._driven_by(np.pad(own, (0, self.model.controls.size)))
 
     def _state_sizes(self) -> Array:
         constants = self.model.constants
@@ -97,8 +98,8 @@ class _Movement:
                 ranges[copies], SETTINGS.at_rest * np.ptp(self._samples[0][:, copies])
             )
         scale = np.maximum(np.abs(self._samples[0]).max(axis=0), 1)
-        reach = self._gains @ finite(np.append(ranges, self._control_reach))
-        driven = self._gains.any(axis=1) & (reach > SETTINGS.cancelled * scale)
+        reach = self._driven_by(np.append(ranges, self._control_reach))
+        driven = reach > SETTINGS.cancelled * scale
         least = np.where(driven, SETTINGS.at_rest * np.minimum(reach, scale), SETTINGS.undriven * scale)
         # A state that must move, or must stay between bounds, has been told what matters.
         least = np.fmin(least, _widths(np.sort([constants.initial, constants.final], axis=0)))
@@ -122,29 +123,39 @@ class _Movement:
             room[list(group)] = np.maximum(room[list(group)], values[list(group)].max())
         return np.max([np.ptp(u, axis=0), np.fmin(values, widths), SETTINGS.idle * room], axis=0)
 
-    @cached_property
-    def _gains(self) -> Array:
-        """How far a unit change of each state and control drives each state: (I/τ - A)⁻¹ [A B].
+    def _driven_by(self, changes: Array) -> Array:
+        """Return how far changes y of the states and controls drive each state: (I/τ - A)⁻¹ [A B] y.
 
-        A and B are the means of |∂f/∂x| and |∂f/∂u|. The time τ is the horizon or, if shorter, half that in
-        which A makes errors grow e-fold. The gains follow any change of units.
+        It is summed as a Neumann series, which leaves every structural zero exact.
+        """
+        rows, columns, slopes = self._slopes
+        states, changes = self.model.states.size, finite(changes)
+        total = np.zeros(states)
+        for _ in range(2 ** states.bit_length()):
+            term = np.bincount(rows, slopes * changes[columns], states)
+            total += term
+            changes[:states], changes[states:] = term, 0
+            if (term <= SETTINGS.round_off * total).all():
+                break
+        return finite(total)
+
+    @cached_property
+    def _slopes(self) -> tuple[Indices, Indices, Array]:
+        """The rows, columns and values of τ [A B], where A and B are the means of |∂f/∂x| and |∂f/∂u|.
+
+        The time τ is the horizon or, if shorter, half that in which A makes errors grow e-fold.
         """
         model, trajectory = self.model, self.trajectory
         count, states, horizon = SETTINGS.jacobian_samples, model.states.size, trajectory.breaks[-1]
+        evaluator, rows, columns = model.built(_jacobian)
         shortest = SETTINGS.instant if model.has_free_horizon else 0
         if not shortest < horizon < np.inf:
-            return np.zeros((states, states + model.controls.size))
+            return rows, columns, np.zeros(len(rows))
         points = trajectory.at(*trajectory.states.locate(horizon * (np.arange(count) + 0.5) / count))
-        evaluator, rows, columns = model.built(_jacobian)
         (nonzeros,) = evaluator.over(count, *points, trajectory.variables, model.values)
-        jacobian = np.zeros((states, states + model.controls.size))
-        jacobian[rows, columns] = finite(np.abs(finite(nonzeros)).mean(axis=0))
-        rate = max(1 / horizon, 2 * np.abs(np.linalg.eigvals(jacobian[:, :states])).max())
-        # As a product of the Neumann series' factors, which leaves every structural zero exact.
-        gains, power = jacobian / rate, jacobian[:, :states] / rate
-        for _ in range(states.bit_length()):
-            gains, power = gains + power @ gains, power @ power
-        return finite(gains)
+        means, own = finite(np.abs(finite(nonzeros)).mean(axis=0)), columns < states
+        radius = np.abs(outer_eigenvalues(means[None, own], rows[own], columns[own], states)).max()
+        return rows, columns, means / max(1 / horizon, 2 * radius)
 
 
 def _widths(bounds: Array) -> Array:
@@ -153,7 +164,7 @@ def _widths(bounds: Array) -> Array:
     return np.where(widths > 0, widths, np.inf)
 
 
-def _jacobian(model: Model) -> tuple[Evaluator, list[int], list[int]]:
+def _jacobian(model: Model) -> tuple[Evaluator, Indices, Indices]:
     jacobian = ca.jacobian(model.dynamics, stack([model.x, model.u]))
-    rows, columns = jacobian.sparsity().get_triplet()
+    rows, columns = np.array(jacobian.sparsity().get_triplet(), dtype=np.intp)
     return Evaluator(model.point_symbols, [jacobian], sparse=True), rows, columns

@@ -4,7 +4,9 @@ import casadi as ca
 import numpy as np
 import pytest
 
+import ocp
 from ocp.numerics.evaluator import Evaluator
+from ocp.numerics.lookup import derivative_of
 from ocp.numerics.tape import Tape
 
 
@@ -29,8 +31,29 @@ def test_every_operation_and_its_derivatives_agree_with_casadi(count):
         np.testing.assert_allclose(ours.ravel(), theirs.nonzeros(), rtol=1e-9, atol=1e-12)
 
 
-def test_a_function_with_a_table_is_left_to_casadi():
+def test_a_linear_table_agrees_with_casadi_on_its_grid_and_beyond():
     x = ca.SX.sym("x")
-    evaluator = Evaluator([x], [ca.interpolant("table", "linear", [[0, 1]], [1, 3])(x)])
+    table = ca.interpolant("table", "linear", [[-1, 0, 0.5, 2]], [1, 0, 3, 2, -1, 5, 4, 4])
+    function = ca.Function("f", [x], [table(2 * x), table(table(x)[1])[0]])
+    points = np.linspace(-3, 3, 25)
+    for ours, theirs in zip(Tape(function).over(25, [points]), function(points[None]), strict=True):
+        np.testing.assert_allclose(ours, theirs.full().T, atol=1e-14)
+
+
+@pytest.mark.parametrize("kind", ["hold", "linear"])
+def test_the_derivatives_of_a_long_signal_are_casadis_without_its_calls(kind):
+    p, times = ocp.Problem("signal", final_time=1), np.linspace(0, 1, 201) ** 2
+    signal = p.signal("s", times, np.c_[np.sin(9 * times), times**3], kind=kind)
+    y = ca.SX.sym("y", 2)
+    value = ca.substitute(signal[0] ** 2 * y[1] + ca.sin(signal[1]), p.t, y[0] * y[1])
+    ours = derivative_of(value, lambda one: ca.hessian(one, y)[0])
+    points = np.random.default_rng(0).uniform(-0.2, 1.2, (300, 2))
+    (found,) = Tape(ca.Function("f", [y], [ca.densify(ours)])).over(300, [points])
+    assert found == pytest.approx(Evaluator([y], [ca.hessian(value, y)[0]]).over(300, points)[0])
+
+
+def test_a_function_with_a_spline_is_left_to_casadi():
+    x, grid = ca.SX.sym("x"), np.linspace(-1, 2, 5)
+    evaluator = Evaluator([x], [ca.interpolant("table", "bspline", [grid], 1 + 2 * grid)(x)])
     points = np.linspace(0, 1, 500)
     assert evaluator.over(500, points)[0][:, 0] == pytest.approx(1 + 2 * points)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import clarabel
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from backends.convex.conic.problem import ConicAnswer, ConicProblem, Verdict
+from ocp.numerics.deadline import is_overdue
 from ocp.numerics.evaluator import Array, Indices
 
 _VERDICTS = {
@@ -42,6 +44,8 @@ class Clarabel:
         self._care = 0
 
     def solve(self, problem: ConicProblem, tolerance: float) -> ConicAnswer:
+        if is_overdue():
+            return ConicAnswer.none(Verdict.FAILED, problem)
         lower, upper = np.concatenate([problem.lba, problem.lbx]), np.concatenate([problem.uba, problem.ubx])
         if self._stacking is None:
             self._stacking = _stack(problem, lower, upper)
@@ -57,10 +61,11 @@ class Clarabel:
             else:
                 data = {"P": problem.h.data, "q": problem.g, "A": values, "b": b}
                 self._solver.update(settings=settings, **{key: one.tolist() for key, one in data.items()})
-            result = self._solver.solve()
+            result = _interruptibly(self._solver)
             verdict = _VERDICTS.get(str(result.status), Verdict.FAILED)
             # A careless solve of a degenerate program can end on a false ray.
-            if verdict not in (Verdict.FAILED, Verdict.UNBOUNDED) or self._care == len(_REGULARISATIONS) - 1:
+            doubtful = verdict in (Verdict.FAILED, Verdict.UNBOUNDED)
+            if not doubtful or self._care == len(_REGULARISATIONS) - 1 or is_overdue():
                 break
             self._care, self._solver = self._care + 1, None
         if verdict is Verdict.FAILED:
@@ -69,12 +74,37 @@ class Clarabel:
         return ConicAnswer(verdict, np.array(result.x), *np.split(multipliers, [len(problem.lba)]))
 
 
+def _interruptibly(solver: Any) -> Any:
+    """Return the solver's result, unless the deadline or Ctrl-C stops it at one of its own iterations."""
+    raised: list[BaseException] = []
+
+    # Ctrl-C would be raised on entering a function, and Clarabel would swallow it. This resumes inside `try`.
+    def stops() -> Generator[bool, Any, None]:
+        try:
+            while True:
+                yield is_overdue()
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            raised.append(error)
+            yield True
+
+    watch = stops()
+    next(watch)
+    solver.set_termination_callback(watch.send)
+    result = solver.solve()
+    if raised:
+        raise raised[0]
+    return result
+
+
 def _settings(tolerance: float, care: int) -> Any:
     """Most programs need no iterative refinement, which doubles the cost; the others get more `care`."""
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.presolve_enable = False  # it would forbid updates
-    settings.direct_solve_method = "qdldl"
+    settings.direct_solve_method = "auto"  # QDLDL, or where the factor is dense a supernodal method
+    settings.max_threads = 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     if care < len(_REGULARISATIONS) - 1:
         nearly = 100 * tolerance

@@ -12,6 +12,7 @@ from ocp.core.model import Model
 from ocp.core.options import Options
 from ocp.core.status import Iteration, Status
 from ocp.dispatch import Backend, find_backend, options_type, prepare
+from ocp.numerics.deadline import is_overdue
 from ocp.results.solution import Solution
 from ocp.verification.feasibility import tolerance_for
 from ocp.verification.optimality import ACCEPTABLE, Certificate, Optimality, graded
@@ -35,7 +36,7 @@ class Budget:
             return Status.STOPPED
         if options.max_iterations is not None and len(self.history) >= options.max_iterations:
             return Status.ITERATION_LIMIT
-        if options.time_limit is not None and self._seconds >= options.time_limit:
+        if is_overdue() or (options.time_limit is not None and self._seconds >= options.time_limit):
             return Status.TIME_LIMIT
         return None
 
