@@ -25,7 +25,6 @@ LAYERS = {
         "reductions",
         "collocation",
         "optimisation refinement",
-        "parts",
         "direct",
         "convex nlp",
         "indirect",

@@ -35,17 +35,27 @@ class Mesh:
     scheme: Scheme
     arcs: Arcs | None = None
     enclosed: frozenset[int] = frozenset()
-    """The numbers of the limits that hold throughout each interval; see `enclosure.py`."""
+    """The numbers of the limits that hold throughout each interval; see `transcription/enclosure.py`."""
     parts: tuple[Mesh, ...] = ()
     """If the problem's parts have meshes of their own, those. The scheme then has the breaks of all."""
 
+    @property
+    def by_part(self) -> tuple[Mesh, ...]:
+        """The mesh of each part of its program."""
+        return self.parts or (self,)
+
+    @property
+    def sliding(self) -> Indices:
+        """The breaks that may shift."""
+        return np.zeros(0, dtype=np.intp) if self.arcs is None else self.arcs.sliding
+
     def unfitted(self, breaks: Array, own_breaks: tuple[Array, ...] = ()) -> Mesh:
-        """With its breaks, and its parts', moved to these, and with no arcs to hold the controls."""
+        """Return the mesh with its breaks, and its parts', moved to these, and without arcs."""
         parts = tuple(map(Mesh.unfitted, self.parts, own_breaks))
         return replace(self, scheme=replace(self.scheme, breaks=breaks), arcs=None, parts=parts)
 
 
 def subdivided(breaks: Array, pieces: Indices) -> Array:
-    """With each interval cut into its number of equal pieces."""
+    """Return the breaks with each interval cut into its number of equal pieces."""
     counts = np.append(0, pieces.cumsum())
     return np.interp(np.arange(counts[-1] + 1), counts, breaks)

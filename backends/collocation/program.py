@@ -1,35 +1,33 @@
-"""The sparse nonlinear program that an optimiser solves: a transcription in scaled unknowns z.
+"""The sparse nonlinear program that an optimiser solves: an assembly in scaled unknowns z.
 
 The sparsity is worked out once, and an iteration only refreshes values.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from backends.collocation.schemes import Scheme
-from backends.collocation.sparsity import Pattern, compressed, scaled_matrix, with_values
-from backends.collocation.transcription import Transcription
+from backends.collocation.sparsity import Pattern, compressed, narrow, runs, transposed, with_values
+from backends.collocation.transcription.assembly import Assembly
 from backends.memo import Memo
 from backends.reductions.form import Kind
-from ocp.numerics.evaluator import Array, Indices, Mask
+from ocp.numerics.evaluator import Array, Indices
 
 _SHORTEST_DURATION = 1e-8  # of its scale; at zero the dynamics would vanish
 
 
 class Scales(NamedTuple):
-    """The transcription's unknowns are  centres + unknowns × z;  its rows and cost are divided by theirs."""
+    """The assembly's unknowns are  centres + unknowns × z;  its rows and cost are divided by theirs."""
 
     centres: Array
     unknowns: Array
     rows: Array
     cost: float
-    outputs: Array | float = 1.0
+    outputs: Array
     """Of the kernels' outputs."""
 
 
@@ -39,15 +37,6 @@ class PrimalDual(NamedTuple):
     z: Array
     multipliers: Array
     bound_multipliers: Array
-
-
-class Overshoots(NamedTuple):
-    """The scaled overshoot of each limit that could be enclosed."""
-
-    names: Indices
-    on_states: Mask
-    amounts: Array
-    """By interval and limit."""
 
 
 class Linearisation(NamedTuple):
@@ -62,93 +51,119 @@ class Linearisation(NamedTuple):
         return all(np.isfinite(part).all() for part in parts)
 
 
-class Program(Memo):
-    """Minimise cost(z) subject to rows(z) in their cones and lower <= z <= upper."""
+class _JacobianMap(NamedTuple):
+    """The affine map from the nonzeros of the kernels' Jacobians to the gradient and the rows' Jacobian."""
 
-    def __init__(self, transcription: Transcription, scales: Scales, durations: Array | None = None) -> None:
+    pattern: sparse.csc_array
+    constant: Array
+    matrix: sparse.csc_array
+
+
+class Program(Memo):
+    """Minimise cost(z) subject to rows(z) in their cones and lower <= z <= upper.
+
+    It is a tuple of `parts`, each on its own mesh, and one block for the ends. Most programs have one part.
+    """
+
+    def __init__(self, assembly: Assembly, scales: Scales, durations: Array | None = None) -> None:
         """With `durations`, the free durations are held at those values."""
-        self.transcription = transcription
+        self.assembly = assembly
         self.scales = scales
-        self.kernels = transcription.kernels
-        self.mesh = transcription.mesh
-        self.scheme = transcription.mesh.scheme
-        self.layout = transcription.layout
-        self.size = transcription.layout.size
-        self.blocks = transcription.blocks
-        self.rows = transcription.rows
-        self.defects = transcription.defects
+        self.parts = assembly.parts
+        self.blocks = assembly.blocks
+        self.kernels = assembly.kernels
+        self.mesh = assembly.mesh
+        self.scheme = assembly.mesh.scheme
+        """It has the breaks of all the parts."""
+        self.layout = assembly.layout
+        self.size = assembly.layout.size
+        self.rows = assembly.rows
+        self.labels = assembly.labels
+        self.height = len(self.rows.kind)
+        self.defects = sum(rows.size for rows in assembly.defects)
+        """How many of the first rows are defects."""
         self.equalities, self.first_cone = np.searchsorted(self.rows.kind, [Kind.NONNEGATIVE, Kind.CONE])
         self.cone_heads = np.flatnonzero(self.rows.head)
         self.bounds = self._bounds(durations)
         self.lower, self.upper = self.bounds
-        self._last = b"", np.empty(0)
+        self._terms = self._scaled_terms()
+        self._constant = self._scaled_constant()
+        self._last = b"", np.empty(0), np.empty(0)
         self._last_linearised: tuple[bytes, Linearisation] | None = None
 
     def move_to(self, parameters: Array) -> bool:
-        """Take other parameter values. False if they need another structure; the program is then spoilt."""
-        transcription, kernels = self.transcription, self.kernels
-        former, transcription.parameters = transcription.parameters, parameters
+        """Take other parameter values. Return False, and be spoilt, if they need another structure."""
+        if not self.assembly.move_to(parameters):
+            return False
         bounds = self._bounds(None)
         same_limits = (np.isfinite(bounds) == np.isfinite(self.bounds)).all()
         same_fixed = ((bounds[0] == bounds[1]) == (self.lower == self.upper)).all()
-        same_times = (kernels.sample_times(parameters) == kernels.sample_times(former)).all()
         self.bounds[:] = bounds
-        if self.mesh.enclosed and same_limits:
-            del transcription.enclosed, self._constant
-        self._last, self._last_linearised = (b"", np.empty(0)), None
-        return bool(same_limits and same_fixed and same_times)
-
-    @property
-    def height(self) -> int:
-        """The number of rows."""
-        return len(self.rows.kind)
+        if any(self.assembly.enclosures):
+            self._constant = self._scaled_constant()
+        self._last, self._last_linearised = (b"", np.empty(0), np.empty(0)), None
+        return bool(same_limits and same_fixed)
 
     @cached_property
     def has_convex_rows(self) -> bool:
-        """If so, no linearisation of them can mislead."""
+        """Whether the rows are convex, so that no linearisation of them can mislead."""
         nonlinear = any(block.kernel.nonlinear[1:].any() for block in self.blocks)
         return not (nonlinear or len(self.layout.shifts))
 
     @property
     def jacobian_pattern(self) -> sparse.csc_array:
-        return self._jacobian[0]
+        return self._jacobian.pattern
+
+    @property
+    def states(self) -> Indices:
+        """The unknowns that are states at nodes."""
+        return np.concatenate([part.layout.x.ravel() for part in self.parts])
+
+    @property
+    def controls(self) -> Indices:
+        """The unknowns that are controls at points."""
+        return np.concatenate([part.layout.u.ravel() for part in self.parts])
 
     @property
     def interior(self) -> tuple[Indices, Indices]:
         """The defects that define the states inside the intervals, given the rest; and those states."""
-        nodes = np.flatnonzero(~np.isin(self.scheme.nodes, self.scheme.breaks))
-        defects = np.arange(self.defects).reshape(-1, self.kernels.states)
-        return defects[nodes - 1].ravel(), self.layout.x[nodes].ravel()
+        rows, states = [], []
+        for part, defects in zip(self.parts, self.assembly.defects, strict=True):
+            nodes = part.mesh.scheme.inner_nodes
+            rows.append(defects[nodes - 1].ravel())
+            states.append(part.layout.x[nodes].ravel())
+        return np.concatenate(rows), np.concatenate(states)
 
     @cached_property
     def shares(self) -> Array:
         """The share of the horizon that each unknown stands for: the metric in which steps are measured."""
-        cells = np.gradient(self.scheme.nodes)[:, None]
-        return self.layout.spread(cells, self.scheme.weights[:, None], np.ones(1), 1 / self.scheme.intervals)
+        shares = np.ones(self.size)
+        for part in self.parts:
+            scheme = part.mesh.scheme
+            part.layout.fill(shares, np.gradient(scheme.nodes)[:, None], scheme.weights[:, None])
+            shares[part.layout.of_breaks] = 1 / scheme.intervals
+        shares[self.layout.anchor] = 0
+        return shares
 
     @cached_property
     def directions(self) -> Indices:
         """The unknowns that do not matter wherever their magnitude is zero."""
-        return self.layout.u[:, self.kernels.directions - self.kernels.states].ravel()
+        return np.concatenate([part.layout.directions.ravel() for part in self.parts])
 
     def directions_vary(self, z: Array) -> bool:
-        """Whether any of them changes from point to point."""
-        return bool(np.ptp(z[self.directions].reshape(len(self.scheme.points), -1), axis=0).any())
+        """Return whether any of the `directions` changes from point to point."""
+        return any(np.ptp(z[part.layout.directions], axis=0).any() for part in self.parts)
 
     @cached_property
     def defect_states(self) -> Indices:
         """The state that each defect is of."""
-        return np.arange(self.defects) % self.kernels.states
+        return np.concatenate([np.tile(one.part.states, len(one.layout.x) - 1) for one in self.parts])
 
     @cached_property
     def shift_curvatures(self) -> Array:
         """The cost's second derivative in each shift of a break, unscaled."""
-        return np.zeros(0) if self.mesh.arcs is None else self.mesh.arcs.curvatures
-
-    @cached_property
-    def state_times(self) -> tuple[Indices, Array]:
-        """The unknowns that are states at nodes, and their times."""
-        return self.layout.x.ravel(), np.repeat(self.scheme.nodes, self.kernels.states)
+        arcs = [part.mesh.arcs for part in self.parts]
+        return np.concatenate([np.zeros(0), *(own.curvatures for own in arcs if own is not None)])
 
     def scaled(self, unknowns: Array) -> Array:
         return (unknowns - self.scales.centres) / self.scales.unknowns
@@ -156,89 +171,50 @@ class Program(Memo):
     def unscaled(self, z: Array) -> Array:
         return self.scales.centres + self.scales.unknowns * z
 
-    def scheme_at(self, z: Array) -> Scheme:
-        """With its breaks shifted."""
-        if not len(self.layout.shifts):
-            return self.scheme
-        return replace(self.scheme, breaks=self.scheme.breaks + self.unscaled(z)[self.layout.of_breaks])
-
     def objective(self, cost: float) -> float:
-        """The user's objective, from the scaled cost."""
+        """Return the user's objective, from the scaled cost."""
         return self.kernels.form.model.sense * self.scales.cost * cost
 
     def values(self, z: Array) -> tuple[float, Array]:
-        """The cost and the rows. The last are kept, since several callers ask about each point."""
-        if (key := z.tobytes()) != self._last[0]:
-            self._last = key, self._assembled(z, self._outputs(z))
-        both = self._last[1].copy()
+        """Return the cost and the rows. The last are kept, since several callers ask about each point."""
+        both = self._evaluated(z)[1].copy()
         return both[0], both[1:]
 
-    def _outputs(self, z: Array) -> Array:
-        unknowns, arguments = self.unscaled(z), self.transcription.arguments
-        outputs = [block.kernel.values.over(*arguments(block, unknowns))[0].ravel() for block in self.blocks]
-        return np.concatenate(outputs)
-
-    def overshoots(self, z: Array) -> Overshoots:
-        """Return how far the polynomials through the points' values break the limits."""
-        values = np.append(self.unscaled(z), self._outputs(z))
-        scales = np.append(self.scales.unknowns, np.broadcast_to(self.scales.outputs, self.transcription.outputs))
-        found = Overshoots(np.zeros(0, dtype=np.intp), np.zeros(0, dtype=bool), np.zeros((self.scheme.intervals, 0)))
-        for limits in self.transcription.limits():
-            own = limits.names, np.full(len(limits.names), limits.on_states), limits.overshoots(values, scales)
-            found = Overshoots._make(np.concatenate(both, axis=-1) for both in zip(found, own, strict=True))
-        return found
-
-    def lost_by_enclosure(self, point: PrimalDual) -> Array:
-        """Return what the enclosing rows cost in each interval, beyond the limits themselves.
-
-        It is their multipliers times the coefficients' distance from the polynomial. On a switch in the middle
-        of an interval that is half of the true loss, so it is doubled.
-        """
-        transcription, lost = self.transcription, np.zeros(self.scheme.intervals)
-        for rows, limits in zip(transcription.enclosing_rows, transcription.enclosed, strict=True):
-            margins = limits.margins(np.append(self.unscaled(point.z), self._outputs(point.z)))
-            distances = np.einsum("rpm,kpm->krm", limits.weights(exact=True) - limits.weights(), margins)
-            lost += 2 * np.abs(point.multipliers[rows] * distances / self.scales.rows[rows]).sum(axis=(1, 2))
-        return lost
+    def unscaled_values(self, z: Array) -> Array:
+        """Return the unscaled unknowns, and then the kernels' outputs."""
+        return np.append(self.unscaled(z), self._evaluated(z)[0])
 
     def linearise(self, z: Array) -> Linearisation:
-        """The last is kept, like the values."""
+        """Return the cost and the rows with their derivatives. The last are kept, like the values."""
         key = z.tobytes()
         if self._last_linearised is None or self._last_linearised[0] != key:
             self._last_linearised = key, self._linearised(z)
         return self._last_linearised[1]
 
-    def _linearised(self, z: Array) -> Linearisation:
-        by_block = self.transcription.derivatives(self.unscaled(z))
-        outputs = np.concatenate([values.ravel() for values, _ in by_block])
-        derivatives = np.concatenate([values.ravel() for _, values in by_block])
-        both = self._assembled(z, outputs)
-        self._last = z.tobytes(), both.copy()
-        pattern, constant, assembly = self._jacobian
-        values = constant + assembly @ derivatives
-        return Linearisation(both[0], both[1:], values[: len(z)], with_values(pattern, values[len(z) :]))
-
     def hessian_blocks(self, z: Array, cost: float, multipliers: Array) -> list[Array]:
-        """For each block, the nonzeros of the Hessian of `cost` × the cost - multipliers · rows."""
-        weights = self._mixing_transposed @ np.append(cost, -multipliers)
+        """Return, for each block, the nonzeros of the Hessian of `cost` × the cost - multipliers · rows."""
+        weights = transposed(self._terms) @ np.append(cost, -multipliers)
         unknowns, results = self.unscaled(z), []
         for block in self.blocks:
             (rows, columns), evaluator = block.kernel.hessian
-            (values,) = evaluator.over(*self.transcription.arguments(block, unknowns), weights[block.outputs])
+            (values,) = evaluator.over(
+                *block.arguments(unknowns, self.assembly.parameters), block.own(weights)
+            )
             scale = self.scales.unknowns[block.unknowns[:1]]  # the same at every place
-            results.append(values * scale[:, rows] * scale[:, columns] if block.count else values)
+            results.append(values * (scale[:, rows] * scale[:, columns]) if block.count else values)
         return results
 
     @cached_property
     def hessian_pattern(self) -> Pattern:
         """Where each value of `hessian_blocks` lies in the Hessian, on either side of its diagonal."""
         places = [
-            [block.unknowns[:, side].ravel() for side in block.kernel.hessian[0]] for block in self.blocks
+            [narrow(block.unknowns)[:, side].ravel() for side in block.kernel.hessian[0]]
+            for block in self.blocks
         ]
         return Pattern(*map(np.concatenate, zip(*places, strict=True)))
 
     def violations(self, rows: Array) -> Array:
-        """How far each row is outside its cone; a cone's violation stands at its first row."""
+        """Return how far each row is outside its cone; a cone's violation stands at its first row."""
         result = np.zeros_like(rows)
         equalities, inequalities = slice(self.equalities), slice(self.equalities, self.first_cone)
         result[equalities] = np.abs(rows[equalities])
@@ -249,7 +225,7 @@ class Program(Memo):
         return result
 
     def _bounds(self, held: Array | None) -> Array:
-        lower, upper = self.transcription.bounds()
+        lower, upper = self.assembly.bounds()
         durations = self.layout.v[self.kernels.durations]
         if held is not None:
             lower[durations] = upper[durations] = held.clip(lower[durations], upper[durations])
@@ -257,51 +233,68 @@ class Program(Memo):
         lower[durations[(lower[durations] == 0) & (upper[durations] > 0)]] = _SHORTEST_DURATION
         return np.array([lower, upper])
 
-    def _assembled(self, z: Array, outputs: Array) -> Array:
+    def _evaluated(self, z: Array) -> tuple[Array, Array]:
+        """Return the kernels' outputs, and the cost followed by the rows."""
+        if z.tobytes() != self._last[0]:
+            at = self.unscaled(z), self.assembly.parameters
+            self._keep(z, [block.kernel.values.over(*block.arguments(*at))[0] for block in self.blocks])
+        return self._last[1:]
+
+    def _keep(self, z: Array, outputs: list[Array]) -> None:
+        values = np.concatenate([z, *outputs], axis=None)
         # The centres drop out of the linear terms, and so add no round-off to them.
-        return self._linear @ z + self._mixing @ outputs + self._constant
+        self._last = z.tobytes(), values[self.size :], self._terms @ values + self._constant
 
-    @cached_property
-    def _row_factors(self) -> Array:
-        return 1 / np.append(self.scales.cost, self.scales.rows)
+    def _linearised(self, z: Array) -> Linearisation:
+        pattern, constant, matrix = self._jacobian
+        at = self.unscaled(z), self.assembly.parameters
+        by_block = [block.kernel.derivatives.over(*block.arguments(*at)) for block in self.blocks]
+        self._keep(z, [outputs for outputs, _ in by_block])
+        slopes = matrix @ np.concatenate([derivatives for _, derivatives in by_block], axis=None)
+        slopes += constant
+        return Linearisation(*self.values(z), slopes[: self.size], with_values(pattern, slopes[self.size :]))
 
-    @cached_property
-    def _linear(self) -> sparse.csr_array:
-        return scaled_matrix(self.transcription.linear_terms(), self._row_factors, self.scales.unknowns)
+    def _scaled_terms(self) -> sparse.csc_array:
+        """Return the map from z and the kernels' outputs to the scaled cost and rows."""
+        terms = self.assembly.terms
+        coefficients = terms.data / np.append(self.scales.cost, self.scales.rows)[terms.indices]
+        counts = np.diff(terms.indptr[: self.size + 1])
+        coefficients[: terms.indptr[self.size]] *= np.repeat(self.scales.unknowns, counts)
+        return with_values(terms, coefficients)
 
-    @cached_property
-    def _mixing(self) -> sparse.csr_array:
-        outputs = np.ones(self.transcription.outputs)
-        return scaled_matrix(self.transcription.kernel_terms(), self._row_factors, outputs)
-
-    @cached_property
-    def _constant(self) -> Array:
-        return self.transcription.constant_terms(self.scales.centres) * self._row_factors
-
-    @cached_property
-    def _mixing_transposed(self) -> sparse.csr_array:
-        return self._mixing.T.tocsr()
-
-    @cached_property
-    def _jacobian(self) -> tuple[sparse.csc_array, Array, sparse.csr_array]:
-        """The rows' pattern, and the affine map from the kernels' Jacobians to (gradient, rows' Jacobian)."""
-        size, linear = self.layout.size, self._linear.tocoo()
-        # Each nonzero of a kernel's Jacobian is the derivative of one output by one unknown.
-        outputs = [block.outputs[:, block.kernel.jacobian.rows].ravel() for block in self.blocks]
-        unknowns = np.concatenate(
-            [block.unknowns[:, block.kernel.jacobian.columns].ravel() for block in self.blocks]
+    def _scaled_constant(self) -> Array:
+        return self.assembly.constant_terms(self.scales.centres) / np.append(
+            self.scales.cost, self.scales.rows
         )
-        terms = self._mixing.tocsc()[:, np.concatenate(outputs)].tocoo()
-        moving = unknowns[terms.col] != self.layout.anchor
-        sources, columns = terms.col[moving], unknowns[terms.col[moving]]
-        weights = terms.data[moving] * self.scales.unknowns[columns]
 
-        rows = np.concatenate([linear.row, terms.row[moving]])
-        targets = np.concatenate([linear.col, columns])
-        pattern, places = compressed(Pattern(rows[rows > 0] - 1, targets[rows > 0]), (self.height, size))
-        targets[rows > 0] = size + places
-        constant = np.bincount(targets[: linear.nnz], linear.data, size + pattern.nnz).astype(float)
-        assembly = sparse.csr_array(
-            (weights, (targets[linear.nnz :], sources)), (len(constant), len(unknowns))
-        )
-        return pattern, constant, assembly
+    @cached_property
+    def _jacobian(self) -> _JacobianMap:
+        terms, size = self._terms, self.size
+        counts = np.diff(terms.indptr)
+        linear = terms.indptr[size]
+        # By the chain rule, the derivative of an output by an unknown enters each term of that output.
+        outputs, unknowns = self._kernel_entries()
+        uses = counts[outputs] * (unknowns != self.layout.anchor)
+        chained = runs(terms.indptr[outputs], uses)
+        rows = np.append(terms.indices[:linear], terms.indices[chained])
+        columns = np.repeat(np.append(narrow(np.arange(size)), unknowns), np.append(counts[:size], uses))
+        del outputs, unknowns
+
+        # The first row is the cost, whose gradient is dense and comes before the Jacobian's values.
+        in_rows, targets = rows > 0, columns.copy()
+        pattern, places = compressed(Pattern(rows[in_rows] - 1, columns[in_rows]), (self.height, size))
+        targets[in_rows] = size + places
+        del rows, places
+
+        constant = np.zeros(size + pattern.nnz)
+        constant[targets[:linear]] = terms.data[:linear]
+        weights = terms.data[chained] * self.scales.unknowns[columns[linear:]]
+        starts = narrow(np.append(0, np.cumsum(uses)))
+        matrix = sparse.csc_array((weights, targets[linear:].copy(), starts), (len(constant), len(uses)))
+        return _JacobianMap(pattern, constant, matrix)
+
+    def _kernel_entries(self) -> Pattern:
+        """Return the output and the unknown of each nonzero of the kernels' Jacobians."""
+        outputs = [narrow(block.outputs)[:, block.kernel.jacobian.rows] for block in self.blocks]
+        unknowns = [narrow(block.unknowns)[:, block.kernel.jacobian.columns] for block in self.blocks]
+        return Pattern(np.concatenate(outputs, axis=None), np.concatenate(unknowns, axis=None))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from backends.collocation.program import Scales
 from backends.collocation.sizes import Sizes
-from backends.collocation.transcription import Block, Transcription
+from backends.collocation.transcription.assembly import Assembly
+from backends.collocation.transcription.rows import UNSCALED, Block
 from backends.reductions.form import Kind
 from ocp.numerics.evaluator import Array, finite
 
@@ -30,51 +32,53 @@ class CostScaleSettings:
 SETTINGS = CostScaleSettings()
 
 
-def scales_of(transcription: Transcription, sizes: Sizes, unknowns: Array, is_answer: bool) -> Scales:
-    """At these unknowns, which are a guess unless `is_answer`."""
-    layout = transcription.layout
-    centres = _spread(transcription, sizes.centres, shift=0.0)
-    scales = _spread(transcription, sizes.sizes, shift=1 / transcription.mesh.scheme.intervals)
-    in_use = np.ones(layout.size)
-    in_use[layout.u] = np.clip(np.abs(unknowns / scales)[layout.u], SETTINGS.idle, 1)
+def scales_of(assembly: Assembly, sizes: Sequence[Sizes], unknowns: Array, is_answer: bool) -> Scales:
+    """Return the scales at these unknowns, which are a guess unless `is_answer`, from each part's sizes."""
+    # The shifts share one scale with the anchor, which stands in for them at the breaks that cannot move.
+    shift = len(assembly.parts) / sum(part.mesh.scheme.intervals for part in assembly.parts)
+    centres = _spread(assembly, [own.centres for own in sizes], shift=0.0)
+    scales = _spread(assembly, [own.sizes for own in sizes], shift)
+    in_use = np.ones(len(scales))
+    for part in assembly.parts:
+        controls = part.layout.u
+        in_use[controls] = np.clip(np.abs(unknowns[controls] / scales[controls]), SETTINGS.idle, 1)
 
-    of_outputs = np.ones(transcription.outputs)
+    of_values = np.append(scales, np.ones(assembly.terms.shape[1] - len(scales)))
     cost = slope = slope_in_use = curvature = 0.0
-    weights = transcription.mesh.scheme.weights, np.zeros(transcription.blocks[1].count), np.ones(1)
-    for block, weight, values in zip(
-        transcription.blocks, weights, transcription.derivatives(unknowns), strict=True
-    ):
-        outputs, derivatives = map(finite, values)
-        rows, columns = block.kernel.jacobian
-        effects = np.abs(derivatives) * scales[block.unknowns[:, columns]] * (columns < block.kernel.own)
-        of_outputs[block.outputs] = _output_scales(block, outputs, effects)
-        cost += float(weight @ outputs[:, 0])
-        slope += weight @ effects[:, rows == 0].sum(axis=1)
-        slope_in_use += weight @ (effects * in_use[block.unknowns[:, columns]])[:, rows == 0].sum(axis=1)
-        if block.kernel.nonlinear[0]:
-            curvature += _cost_curvature(transcription, block, weight, unknowns, scales, outputs[:, 0])
+    for block in (block for block in assembly.blocks if block.count):
+        kernel, weights = block.kernel, block.weights
+        arguments = block.arguments(unknowns, assembly.parameters)
+        outputs, derivatives = map(finite, kernel.derivatives.over(*arguments))
+        rows, columns = kernel.jacobian
+        effects = np.abs(derivatives) * (scales[block.unknowns[0, columns]] * (columns < kernel.own))
+        block.own(of_values)[:] = _output_scales(block, outputs, effects)
+        on_cost = effects[:, rows == 0]
+        cost += float(weights @ outputs[:, 0])
+        slope += weights @ on_cost.sum(axis=1)
+        slope_in_use += weights @ (on_cost * in_use[block.unknowns[:, columns[rows == 0]]]).sum(axis=1)
+        if kernel.nonlinear[0]:
+            curvature += _cost_curvature(block, arguments, scales, outputs[:, 0])
 
-    of_rows = np.where(transcription.rows.output >= 0, of_outputs[transcription.rows.output], 1.0)
-    of_linear_rows = np.append(scales[layout.x[1:]], scales[transcription.linked])
-    of_rows[: len(of_linear_rows)] = of_linear_rows
-    of_values = np.append(scales, of_outputs)
-    for rows, limits in zip(transcription.enclosing_rows, transcription.enclosed, strict=True):
-        of_rows[rows] = of_values[limits.sources[0, 1]]
+    scaled_like = assembly.rows.scaled_like
+    of_rows = np.where(scaled_like == UNSCALED, 1.0, of_values[scaled_like])
     least = SETTINGS.least_of_slope * slope_in_use + SETTINGS.least_of_curvature * curvature
     of_cost = np.clip(abs(cost), least, slope + curvature) if is_answer else slope + curvature
-    return Scales(centres, scales, of_rows, float(of_cost or abs(cost) or 1.0), of_outputs)
+    return Scales(centres, scales, of_rows, float(of_cost or abs(cost) or 1.0), of_values[len(scales) :])
 
 
-def _spread(transcription: Transcription, values: Array, shift: float) -> Array:
-    kernels, layout = transcription.kernels, transcription.layout
-    x, u, v, extras = np.split(values, np.cumsum([kernels.states, kernels.controls, kernels.variables]))
-    spread = layout.spread(x, u, v, shift, extras)
-    spread[layout.anchor] = shift
+def _spread(assembly: Assembly, by_part: list[Array], shift: float) -> Array:
+    """Return a vector like z from each part's values for its states, controls, variables and extras."""
+    layout = assembly.layout
+    spread = np.full(layout.size, shift)
+    for part, values in zip(assembly.parts, by_part, strict=True):
+        states, moving = part.kernels.states, part.kernels.states + part.kernels.controls
+        part.layout.fill(spread, values[:states], values[states:moving])
+        spread[np.append(layout.v, layout.extras)] = values[moving:]
     return spread
 
 
 def _output_scales(block: Block, outputs: Array, effects: Array) -> Array:
-    """The largest value of each output, or the largest effect of one unknown. A cone's rows share one."""
+    """Return each output's largest value, or the largest effect of one unknown. A cone's rows share one."""
     kernel = block.kernel
     scales = np.abs(outputs).max(axis=0, initial=0)
     np.maximum.at(scales, kernel.jacobian.rows, effects.max(axis=0, initial=0))
@@ -86,15 +90,15 @@ def _output_scales(block: Block, outputs: Array, effects: Array) -> Array:
 
 
 def _cost_curvature(
-    transcription: Transcription, block: Block, weights: Array, unknowns: Array, scales: Array, costs: Array
+    block: Block, arguments: tuple[int, Array, Array, Array], scales: Array, costs: Array
 ) -> float:
-    """By second differences in a few directions, which a corner at the guess does not blow up."""
-    count, at, *constants = transcription.arguments(block, unknowns)
+    """Return the largest of a few second differences, which a corner at the guess does not blow up."""
+    count, at, *constants = arguments
     steps = SETTINGS.probe * scales[block.unknowns[0]] * (np.arange(at.shape[1]) < block.kernel.own)
     largest = 0.0
     for step in steps * np.random.default_rng(0).choice([-1, 1], (3, len(steps))):
         ahead, behind = (
             block.kernel.values.over(count, side, *constants)[0][:, 0] for side in (at + step, at - step)
         )
-        largest = max(largest, float(weights @ np.abs(finite(ahead - 2 * costs + behind))))
+        largest = max(largest, float(block.weights @ np.abs(finite(ahead - 2 * costs + behind))))
     return largest / SETTINGS.probe**2

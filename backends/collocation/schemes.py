@@ -43,6 +43,11 @@ class Gauss:
         """The nodes at which the dynamics are collocated."""
         return np.flatnonzero(np.arange(len(self.nodes)) % (self.degree + 1))
 
+    @property
+    def inner_nodes(self) -> Indices:
+        """The nodes that are no breaks."""
+        return self.points
+
     @cached_property
     def owners(self) -> Indices:
         """The interval of each point."""
@@ -50,7 +55,7 @@ class Gauss:
 
     @cached_property
     def weights(self) -> Array:
-        return np.outer(np.diff(self.breaks), gauss_points(self.degree)[1]).ravel()
+        return (np.diff(self.breaks)[:, None] * gauss_points(self.degree)[1]).ravel()
 
     @property
     def defect_times(self) -> Array:
@@ -139,6 +144,10 @@ class Trapezoid:
     @property
     def points(self) -> Indices:
         return np.arange(len(self.breaks))
+
+    @property
+    def inner_nodes(self) -> Indices:
+        return self.points[:0]
 
     @property
     def owners(self) -> Indices:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from backends.collocation.functions import Kernels
-from backends.collocation.transcription import Transcription
+from backends.collocation.transcription.part import Transcription
 from backends.reductions.form import Kind
 from ocp.numerics.evaluator import Array, Indices, finite
 from ocp.numerics.spectrum import outer_eigenvalues

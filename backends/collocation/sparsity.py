@@ -26,19 +26,42 @@ def pattern_of(sparsity: ca.Sparsity) -> Pattern:
 
 
 def compressed(entries: Pattern, shape: tuple[int, int]) -> tuple[sparse.csc_array, Indices]:
-    """A matrix of ones with these entries, which may repeat, and where each lies among its values."""
-    keys, places = np.unique(entries.columns.astype(np.int64) * shape[0] + entries.rows, return_inverse=True)
-    starts = np.searchsorted(keys, np.arange(shape[1] + 1) * shape[0])
-    return sparse.csc_array((np.ones(len(keys)), keys % max(shape[0], 1), starts), shape), places
+    """Return a matrix of ones with these entries, which may repeat, and where each lies among its values."""
+    keys = entries.columns.astype(np.int64)
+    keys *= shape[0]
+    keys += entries.rows
+    order = np.argsort(keys, kind="stable")  # the entries come in long sorted runs, which this sort merges
+    keys = keys[order]
+    is_first = np.ones(len(keys), dtype=bool)
+    np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
+    keys = keys[is_first]
+    starts = narrow(np.searchsorted(keys, np.arange(shape[1] + 1) * shape[0]))
+    rows = narrow(entries.rows)[order[is_first]]
+    places = narrow(np.empty_like(order, dtype=np.int32))
+    places[order] = np.cumsum(is_first, dtype=np.int32) - 1
+    return sparse.csc_array((np.ones(len(rows)), rows, starts), shape), places
+
+
+def narrow(indices: np.ndarray) -> Indices:
+    """Return the indices in 32 bits. A matrix with more nonzeros than those count could not be factorised."""
+    return indices.astype(np.int32, copy=False)
+
+
+def runs(starts: Indices, counts: Indices) -> Indices:
+    """Return, one run after another, so many consecutive indices from each start."""
+    before = np.cumsum(counts, dtype=counts.dtype) - counts
+    indices = np.repeat(starts - before, counts)
+    indices += np.arange(len(indices), dtype=indices.dtype)
+    return indices
 
 
 def sums_at(places: Indices, values: Array, size: int = 0) -> Array:
-    """The sum of the values at each place."""
+    """Return the sum of the values at each place."""
     return np.bincount(places, values, size).astype(float, copy=False)
 
 
 def with_values(pattern: sparse.csc_array, values: Array) -> sparse.csc_array:
-    """Skips the constructor's checks, which cost more than a product with a small matrix."""
+    """Return the pattern with these values, skipping the constructor's checks, which are slow."""
     matrix = object.__new__(type(pattern))
     vars(matrix).update(vars(pattern), data=values)
     return matrix
@@ -51,9 +74,14 @@ def transposed(matrix: sparse.csc_array) -> sparse.csr_array:
     return result
 
 
-def scaled_matrix(parts: list[Triplets], by_row: Array, by_column: Array) -> sparse.csr_array:
-    """The sum of the parts, with each row and each column multiplied by its factor."""
-    flat = [[field.ravel() for field in np.broadcast_arrays(*part)] for part in parts]
-    rows, columns, values = map(np.concatenate, zip(*flat, strict=True))
-    scaled = values * by_row[rows] * by_column[columns]
-    return sparse.csr_array((scaled, (rows, columns)), (len(by_row), len(by_column)))
+def summed(terms: list[Triplets], shape: tuple[int, int]) -> sparse.csc_array:
+    """Return the matrix that is the sum of the terms."""
+    spans = [np.broadcast(*term) for term in terms]
+    size, first = sum(span.size for span in spans), 0
+    rows, columns, values = np.empty(size, dtype=np.int32), np.empty(size, dtype=np.int32), np.empty(size)
+    for term, span in zip(terms, spans, strict=True):
+        own = slice(first, first + span.size)
+        for field, entries in zip((rows[own], columns[own], values[own]), term, strict=True):
+            np.reshape(field, span.shape)[...] = entries
+        first += span.size
+    return sparse.csc_array((values, (rows, columns)), shape)

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from backends.collocation.mesh import Mesh
+from backends.collocation.partition import Part, assembled, parts_of, united
 from backends.collocation.program import PrimalDual, Program
 from backends.collocation.reduced import Reduced
 from backends.collocation.scaling import scales_of
 from backends.collocation.sizes import Sizes, first_sizes, next_sizes
-from backends.collocation.transcription import Transcription
+from backends.collocation.transcription.assembly import Assembly
+from backends.collocation.transcription.part import Transcription
 from ocp import Controls, Model, Piecewise, Trajectory
 from ocp.core.trajectory import times_across
-from ocp.numerics.evaluator import Array
+from ocp.numerics.evaluator import Array, Indices
 
 _NOISE = 1e-8  # a scaled unknown that stays below this throughout is at its centre
 
@@ -30,14 +33,14 @@ class Iterate:
     costates: Piecewise
     variables: Array
     own_breaks: tuple[Array, ...] = ()
-    """Of each part, if the parts had meshes of their own."""
+    """Of each part of the program that gave it."""
 
     @property
     def breaks(self) -> Array:
         return self.states.breaks
 
     def at(self, times: Array) -> tuple[Array, Array, Array]:
-        """States, controls and costates."""
+        """Return the states, controls and costates at these times."""
         where = self.states.locate(times)
         controls = self.controls.shaped(self.controls.columns.at(*where))
         return self.states.at(*where), controls, self.costates.at(*where)
@@ -47,7 +50,7 @@ class Iterate:
         return self.states.across(positions), controls, self.costates.across(positions)
 
     def on(self, breaks: Array) -> Iterate:
-        """Interpolated on other breaks."""
+        """Return the iterate interpolated on other breaks."""
 
         def resampled(curve: Piecewise) -> Piecewise:
             times = times_across(breaks, curve.nodes)
@@ -57,6 +60,19 @@ class Iterate:
 
         controls = replace(self.controls, columns=resampled(self.controls.columns))
         return Iterate(breaks, resampled(self.states), controls, resampled(self.costates), self.variables)
+
+    def of_part(self, part: Part) -> Iterate:
+        """Return the part's own states and controls, on the breaks of the whole."""
+        if len(part.states) == self.states.values.shape[2]:
+            return self
+
+        def chosen(curve: Piecewise, columns: Indices) -> Piecewise:
+            return replace(curve, values=curve.values[..., columns])
+
+        columns, groups = part.columns(self.controls.size, self.controls.groups)
+        controls = Controls(chosen(self.controls.columns, columns), self.controls.limits[:, columns], groups)
+        states, costates = chosen(self.states, part.states), chosen(self.costates, part.states)
+        return Iterate(self.nodes, states, controls, costates, self.variables)
 
     def without_costates(self) -> Iterate:
         return replace(self, costates=replace(self.costates, values=0 * self.costates.values))
@@ -74,15 +90,21 @@ class Iterate:
 class Transcribed(NamedTuple):
     program: Program
     starts: list[PrimalDual]
-    sizes: Sizes
+    first_sizes: Array
+    """Of the whole's unknowns, on the first mesh."""
 
 
 class Transfer:
     """Carries iterates to and from the programs of one reduced model at one set of parameter values."""
 
-    def __init__(self, reduced: Reduced, parameters: Array) -> None:
-        self.reduced, self.kernels, self.parameters = reduced, reduced.kernels, parameters
-        self._column_bounds = reduced.column_bounds(parameters)
+    def __init__(self, reduced: Reduced, model: Model) -> None:
+        self.reduced, self.kernels, self.parameters = reduced, reduced.kernels, model.values
+        self._whole = Part.whole(model, reduced)
+        self._column_bounds = reduced.column_bounds(model.values)
+
+    def parts_on(self, mesh: Mesh) -> tuple[Part, ...]:
+        """Return the parts of a program on this mesh."""
+        return self._parts if mesh.parts else (self._whole,)
 
     def transcribe(
         self,
@@ -92,107 +114,168 @@ class Transfer:
         warm: bool,
         hold_durations: bool = False,
     ) -> Transcribed:
-        """A program scaled to suit all the iterates. `sizes` are those on the first mesh, if any."""
-        transcription = Transcription(self.kernels, mesh, self.parameters)
-        starts = [self._unknowns(iterate, transcription) for iterate in iterates]
-        found = (
-            first_sizes(transcription, starts)
-            if sizes is None
-            else next_sizes(transcription, starts[0], sizes)
-        )
+        """Return a program scaled to suit all the iterates. `sizes` are those on the first mesh, if any."""
+        if sizes is None and mesh.parts:
+            # Any one part's mesh is fine enough to size the whole.
+            sizes = self.transcribe(iterates, Mesh(mesh.parts[0].scheme), None, warm).first_sizes
+        assembly = Assembly(self.kernels, self.parts_on(mesh), mesh, self.parameters)
+        starts = [self._unknowns(iterate, assembly) for iterate in iterates]
+        if sizes is None:
+            found = [first_sizes(assembly.parts[0], starts)]
+            sizes = found[0].sizes
+        else:
+            found = [self._next_sizes(part, starts[0], sizes) for part in assembly.parts]
         held = iterates[0].variables[self.kernels.durations] if hold_durations else None
-        program = Program(transcription, scales_of(transcription, found, starts[0], warm), held)
-        points = [
-            self._point(iterate, program, start) for iterate, start in zip(iterates, starts, strict=True)
-        ]
-        return Transcribed(program, points, found)
-
-    def _unknowns(self, iterate: Iterate, transcription: Transcription) -> Array:
-        """Unscaled, and with each control that has an arc put at its level."""
-        mesh, layout = transcription.mesh, transcription.layout
-        scheme, points, v = mesh.scheme, mesh.scheme.points, iterate.variables
-        x, u, costates = iterate.at(scheme.nodes)
-        if mesh.arcs is not None:
-            at_points = scheme.nodes[points], x[points], u[points], costates[points], v, self.parameters
-            levels = np.nan_to_num(mesh.arcs.levels[scheme.owners], nan=-1)
-            (u[points],) = self.reduced.at_levels.over(len(points), *at_points, levels)
-        x, u = np.split(self._forth(scheme.nodes, x, u, costates, v), [self.kernels.states], axis=1)
-        unknowns = layout.spread(x, u[points], v)
-        unknowns[layout.samples] = layout.sampled(unknowns)
-        if self.kernels.extras:
-            at_ends = unknowns[layout.at_ends[0, : -self.kernels.extras]]
-            (unknowns[layout.extras],) = self.kernels.extras_forth(at_ends, self.parameters)
-        return unknowns
-
-    def _point(self, iterate: Iterate, program: Program, unknowns: Array) -> PrimalDual:
-        """The costates are the multipliers of the defects (Benson, Huntington, Thorvaldsen and Rao, 2006)."""
-        z = np.clip(program.scaled(unknowns), program.lower, program.upper)
-        costates = iterate.costates(program.scheme.defect_times) * self._slopes(
-            unknowns[program.layout.x[1:]]
-        )
-        multipliers = np.zeros(program.height)
-        multipliers[: program.defects] = costates.ravel()
-        multipliers = np.nan_to_num(multipliers * program.scales.rows / program.scales.cost)
-        return PrimalDual(z, multipliers, np.zeros_like(z))
+        program = Program(assembly, scales_of(assembly, found, starts[0], warm), held)
+        points = [_point(iterate, program, start) for iterate, start in zip(iterates, starts, strict=True)]
+        return Transcribed(program, points, sizes)
 
     def recover(self, program: Program, point: PrimalDual) -> Iterate:
-        scheme = program.scheme_at(point.z)
-        breaks = scheme.breaks
-        x, columns, v = self._back(program, point.z)
-        size = self.reduced.base.model.controls.size
-        for index, period in self.reduced.periods.items():
-            columns[:, index] = np.unwrap(columns[:, index], period=period)
-        if scheme.continuous_controls:
-            controls = Controls(Piecewise(breaks, *scheme.controls(columns[:, :size])))
-            rates = self.reduced.probe.over(
-                len(x), scheme.nodes, x, columns[:, :size], 0 * x, v, self.parameters
-            )[0]
-        else:
-            pieces = Piecewise(breaks, *scheme.controls(columns))
-            controls, rates = Controls(pieces, self._column_bounds, self.reduced.base.groups), x
-        states = Piecewise(breaks, *scheme.states(x, rates))
+        """Return the iterate at this point, on the breaks of all the parts."""
+        base, size = self.reduced.base, self.reduced.base.model.controls.size
+        unknowns = program.unscaled(point.z)
+        quiet = _without_noise(program, point.z)
+        multipliers = point.multipliers * program.scales.cost / program.scales.rows
+        states, columns, costates = [], [], []
+        for one, defects in zip(program.parts, program.assembly.defects, strict=True):
+            own_states, own_columns = _curves(one, quiet)
+            states.append((one.part.states, own_states))
+            columns.append((one.part.columns(size, base.groups)[0], own_columns))
+            costates.append((one.part.states, _costates(one, unknowns, multipliers[defects])))
 
-        multipliers = (point.multipliers * program.scales.cost / program.scales.rows)[: program.defects]
-        positions, costates = scheme.costates(multipliers.reshape(-1, self.kernels.states))
-        reduced_states = program.unscaled(point.z)[program.layout.x]
-        at = Piecewise(breaks, *scheme.states(reduced_states, 0 * x)).across(positions)
+        own_breaks = [curve.breaks for _, curve in states]
+        breaks = united(own_breaks)
+        if program.scheme.continuous_controls:
+            controls = Controls(assembled(columns, breaks))
+        else:
+            controls = Controls(assembled(columns, breaks), self._column_bounds, base.groups)
         return Iterate(
-            scheme.nodes, states, controls, Piecewise(breaks, positions, costates / self._slopes(at)), v
+            replace(program.scheme, breaks=breaks).nodes,
+            assembled(states, breaks),
+            controls,
+            assembled(costates, breaks),
+            unknowns[program.layout.v],
+            tuple(own_breaks),
         )
 
     def relaxation_gap(self, program: Program, z: Array) -> float:
-        """How much the scaled cost and rows worsen when every relaxed norm is made exact."""
+        """Return how much the scaled cost and rows worsen when every relaxed norm is made exact."""
         if not self.reduced.form.relaxed:
             return 0.0
-        tight = program.scaled(self.with_exact_norms(program, program.unscaled(z)))
+        unknowns, quiet = program.unscaled(z), _without_noise(program, z)
+        for part in program.parts:
+            unknowns[part.layout.u] = _with_exact_norms(part, quiet)
+        tight = program.scaled(unknowns)
         (cost, rows), (tight_cost, tight_rows) = program.values(z), program.values(tight)
         worse = program.violations(tight_rows) - program.violations(rows)
         outside = np.maximum(program.lower - tight, tight - program.upper).clip(0)
         return float(abs(tight_cost - cost) + program.rows.measure @ worse.clip(0) + program.shares @ outside)
 
-    def with_exact_norms(self, program: Program, unknowns: Array) -> Array:
-        z, unknowns = program.scaled(unknowns), unknowns.copy()
-        scheme, layout = program.scheme_at(z), program.layout
-        x, columns, v = self._back(program, z)
-        u, x = columns[:, : self.reduced.base.model.controls.size], x[scheme.points]
-        moving = self._forth(scheme.nodes[scheme.points], x, u, np.full_like(x, np.nan), v)
-        unknowns[layout.u] = moving[:, self.kernels.states :]
+    @cached_property
+    def _parts(self) -> tuple[Part, ...]:
+        return parts_of(self._whole.model, self.reduced)
+
+    def _next_sizes(self, part: Transcription, unknowns: Array, first: Array) -> Sizes:
+        """Return the sizes of the part's states and controls, and of the whole's variables and extras."""
+        if part.kernels is not self.kernels:
+            # The controls that its reductions have added have no known place among the whole's.
+            own = first_sizes(part, [unknowns]).sizes[: part.kernels.states + part.kernels.controls]
+            first = np.append(own, first[self.kernels.states + self.kernels.controls :])
+        return next_sizes(part, unknowns, first)
+
+    def _unknowns(self, iterate: Iterate, assembly: Assembly) -> Array:
+        """Return the unscaled unknowns at the iterate."""
+        layout, extras = assembly.layout, self.kernels.extras
+        unknowns = np.zeros(layout.size)
+        unknowns[layout.v] = iterate.variables
+        for one in assembly.parts:
+            one.layout.fill(unknowns, *_path(one, iterate.of_part(one.part)))
+            unknowns[layout.samples] = one.layout.sampled(unknowns)
+        if extras:
+            at_ends = unknowns[assembly.ends.unknowns[0, :-extras]]
+            (unknowns[layout.extras],) = self.kernels.extras_forth(at_ends, self.parameters)
         return unknowns
 
-    def _forth(self, times: Array, x: Array, u: Array, costates: Array, v: Array) -> Array:
-        return self.kernels.forth.over(len(times), times, x, u, costates, v, self.parameters)[0]
 
-    def _back(self, program: Program, z: Array) -> tuple[Array, Array, Array]:
-        layout, scheme, z = program.layout, program.scheme_at(z), z.copy()
-        for part in (layout.x, layout.u):
-            z[part] *= np.abs(z[part]).max(axis=0) > _NOISE
-        values = program.unscaled(z)
-        x, u, v = values[layout.x], values[layout.u], values[layout.v]
-        at_points = scheme.nodes[scheme.points], x[scheme.points], u, v, self.parameters
-        (columns,) = self.kernels.columns_back.over(len(u), *at_points)
-        return self.kernels.states_back.over(len(x), x)[0], columns, v
+def _path(one: Transcription, iterate: Iterate) -> tuple[Array, Array]:
+    """Return the part's reduced states and controls, with each control that has an arc put at its level."""
+    scheme, arcs, states = one.mesh.scheme, one.mesh.arcs, one.kernels.states
+    points, constants = scheme.points, (iterate.variables, one.parameters)
+    x, u, costates = iterate.at(scheme.nodes)
+    if arcs is not None:
+        at_points = scheme.nodes[points], x[points], u[points], costates[points]
+        levels = np.nan_to_num(arcs.levels[scheme.owners], nan=-1)
+        (u[points],) = one.part.reduced.at_levels.over(len(points), *at_points, *constants, levels)
+    (moving,) = one.kernels.forth.over(len(x), scheme.nodes, x, u, costates, *constants)
+    return moving[:, :states], moving[points, states:]
 
-    def _slopes(self, states: Array) -> Array:
-        return self.kernels.state_slopes.over(states.size // states.shape[-1], states)[0].reshape(
-            states.shape
-        )
+
+def _point(iterate: Iterate, program: Program, unknowns: Array) -> PrimalDual:
+    """Return the scaled point, with the costates as the multipliers of the defects.
+
+    Benson, Huntington, Thorvaldsen and Rao (2006) show that they are the same.
+    """
+    z = np.clip(program.scaled(unknowns), program.lower, program.upper)
+    multipliers = np.zeros(program.height)
+    for one, defects in zip(program.parts, program.assembly.defects, strict=True):
+        costates = iterate.of_part(one.part).costates(one.mesh.scheme.defect_times)
+        multipliers[defects] = costates * _slopes(one, unknowns[one.layout.x[1:]])
+    multipliers = np.nan_to_num(multipliers * program.scales.rows / program.scales.cost)
+    return PrimalDual(z, multipliers, np.zeros_like(z))
+
+
+def _without_noise(program: Program, z: Array) -> Array:
+    """Return the unscaled unknowns, with each state or control that never leaves its centre put on it."""
+    z = z.copy()
+    for part in program.parts:
+        for own in (part.layout.x, part.layout.u):
+            z[own] *= np.abs(z[own]).max(axis=0) > _NOISE
+    return program.unscaled(z)
+
+
+def _back(one: Transcription, unknowns: Array) -> tuple[Array, Array]:
+    """Return the user's states at the part's nodes, and the columns of its controls at its points."""
+    layout, scheme = one.layout, one.scheme_at(unknowns)
+    x, u, v = unknowns[layout.x], unknowns[layout.u], unknowns[layout.v]
+    at_points = scheme.nodes[scheme.points], x[scheme.points], u, v, one.parameters
+    (columns,) = one.kernels.columns_back.over(len(u), *at_points)
+    return one.kernels.states_back.over(len(x), x)[0], columns
+
+
+def _curves(one: Transcription, unknowns: Array) -> tuple[Piecewise, Piecewise]:
+    """Return the part's states and the columns of its controls, in the user's variables."""
+    reduced, scheme = one.part.reduced, one.scheme_at(unknowns)
+    x, columns = _back(one, unknowns)
+    for index, period in reduced.periods.items():
+        columns[:, index] = np.unwrap(columns[:, index], period=period)
+    rates = x  # which only a scheme with continuous controls reads
+    if scheme.continuous_controls:
+        columns = columns[:, : len(one.part.controls)]
+        constants = unknowns[one.layout.v], one.parameters
+        rates = reduced.probe.over(len(x), scheme.nodes, x, columns, 0 * x, *constants)[0]
+    states = Piecewise(scheme.breaks, *scheme.states(x, rates))
+    return states, Piecewise(scheme.breaks, *scheme.controls(columns))
+
+
+def _costates(one: Transcription, unknowns: Array, multipliers: Array) -> Piecewise:
+    """Return the costates of the user's states, from the unscaled multipliers of the part's defects."""
+    scheme, x = one.scheme_at(unknowns), unknowns[one.layout.x]
+    positions, costates = scheme.costates(multipliers)
+    states = Piecewise(scheme.breaks, *scheme.states(x, 0 * x)).across(positions)
+    return Piecewise(scheme.breaks, positions, costates / _slopes(one, states))
+
+
+def _with_exact_norms(one: Transcription, unknowns: Array) -> Array:
+    """Return the part's reduced controls, after a round trip through the user's."""
+    scheme = one.scheme_at(unknowns)
+    x, columns = _back(one, unknowns)
+    x, u = x[scheme.points], columns[:, : len(one.part.controls)]
+    at_points = scheme.nodes[scheme.points], x, u, np.full_like(x, np.nan)
+    (moving,) = one.kernels.forth.over(len(x), *at_points, unknowns[one.layout.v], one.parameters)
+    return moving[:, one.kernels.states :]
+
+
+def _slopes(one: Transcription, states: Array) -> Array:
+    """Return the slope of each of the user's states in the reduced one."""
+    (slopes,) = one.kernels.state_slopes.over(states.size // states.shape[-1], states)
+    return slopes.reshape(states.shape)

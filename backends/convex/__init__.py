@@ -10,8 +10,8 @@ from backends.direct.multistart import best_of_starts
 from backends.direct.records import DirectMethod
 from backends.direct.termination import AsInPaper, ByCertificate
 from backends.monitor import Monitor
-from backends.parts.refiner import Partwise
 from backends.refinement.betts_huffman import BettsHuffman
+from backends.refinement.partwise import Partwise
 from ocp import Model, OptionError, Options, Solution
 from ocp.core.errors import unknown
 

@@ -35,7 +35,7 @@ class StateChangeTest:
     """The paper's test:  ‖x⁽ᵏ⁾ - x⁽ᵏ⁻¹⁾‖∞ < tolerance,  in the problem's own units, or relative."""
 
     def __init__(self, task: Task) -> None:
-        self._states = task.program.layout.x
+        self._states = task.program.states
         self._units = np.minimum(task.program.scales.unknowns[self._states], SETTINGS.largest_state)
         self._tolerance = 10 * task.accuracy
 

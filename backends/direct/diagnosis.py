@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 import casadi as ca
 import numpy as np
@@ -10,15 +11,16 @@ import numpy as np
 from backends.collocation.program import PrimalDual, Program
 from ocp import Model, Status, Trajectory
 from ocp.core.timeline import moment
-from ocp.numerics.evaluator import Array, Evaluator
+from ocp.numerics.evaluator import Array, Evaluator, Indices
 from ocp.numerics.symbolic import depends, select, stack, used
 
 _MOST_NAMED = 4
 _MOST_VALUES = 20
+_UNNAMED = "", ""
 
 
 def undefined(model: Model, times: Array, x: Array, u: Array, v: Array) -> str | None:
-    """A sentence on the first expression that is not finite at these points, if there is one."""
+    """Return a sentence on the first expression that is not finite at these points, if there is one."""
     along, at_ends = model.built(_expressions)
     t = times * model.final_time_at(v)
     (values,) = along[2].over(len(t), t, x, u, v, model.values)
@@ -63,7 +65,7 @@ def _expressions(model: Model) -> list[tuple[list[str], ca.SX, Evaluator]]:
 
 
 def contradiction(model: Model) -> str | None:
-    """A sentence on a path constraint that the fixed values at an end already break, if there is one."""
+    """Return a sentence on a path constraint that the fixed values at an end already break, if any."""
     for end, rows, evaluator in model.built(_settled_rows):
         state = np.nan_to_num(getattr(model.constants, end))
         time = 0.0 if end == "initial" else model.final_time_at(np.zeros(model.variables.size))
@@ -93,19 +95,14 @@ def _settled_rows(model: Model) -> list[tuple[str, list[tuple[str, list[int]]], 
 
 
 def blame(model: Model, program: Program, point: PrimalDual, trajectory: Trajectory) -> str:
-    """The multipliers of an infeasible program say which constraints stand against each other, and when."""
+    """Return which constraints stand against each other, and when, by an infeasible program's multipliers."""
     pressures: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
-    rows, layout, nodes = program.rows, program.layout, program.scheme.nodes
-    for label, time, weight in zip(rows.label, rows.time, np.abs(point.multipliers), strict=True):
-        pressures[program.transcription.labels[label]].append((time, weight))
-    places = [(one, nodes) for one in layout.x.T] + [
-        (one, nodes[program.scheme.points]) for one in layout.u.T
-    ]
-    places += [(one, np.full(1, np.nan)) for one in layout.v[:, None]]
-    for index, names in program.kernels.bound_names(model.values).items():
-        unknowns, times = places[index]
-        for sign, name in zip((1, -1), names, strict=True):
-            pressures[name] += zip(times, (sign * point.bound_multipliers[unknowns]).clip(0), strict=True)
+    for label, time, weight in zip(
+        program.rows.label, program.rows.time, np.abs(point.multipliers), strict=True
+    ):
+        pressures[program.labels[label]].append((time, weight))
+    for name, times, weights in _bound_pressures(program, point, model.values):
+        pressures[name] += zip(times, weights, strict=True)
 
     totals = {name: sum(weight for _, weight in found) for name, found in pressures.items() if name}
     ranked = [name for name in sorted(totals, key=totals.__getitem__, reverse=True) if totals[name] > 0]
@@ -131,3 +128,32 @@ def blame(model: Model, program: Program, point: PrimalDual, trajectory: Traject
     if np.isinf(model.constants.variable_range[1, program.kernels.durations]).any():
         advice += " If a free duration should be far longer than its guess, say so with Free(guess=...)."
     return f"{lead}. Most at fault: {', '.join(parts) or 'the dynamics'}. {advice}"
+
+
+def _bound_pressures(
+    program: Program, point: PrimalDual, parameters: Array
+) -> Iterator[tuple[str, Array, Array]]:
+    """Yield the name of each bound, with the times and the multipliers of its unknowns or enclosing rows."""
+
+    def on_both_sides(
+        names: tuple[str, str], unknowns: Indices, times: Array
+    ) -> Iterator[tuple[str, Array, Array]]:
+        for sign, name in zip((1, -1), names, strict=True):
+            yield name, times, (sign * point.bound_multipliers[unknowns]).clip(0)
+
+    whole = program.kernels
+    of_whole = whole.bound_names(parameters)
+    for part, enclosures in zip(program.parts, program.assembly.enclosures, strict=True):
+        layout, scheme = part.layout, part.mesh.scheme
+        names = of_whole if part.kernels is whole else part.kernels.bound_names(parameters)
+        places = [(own, scheme.nodes) for own in layout.x.T]
+        places += [(own, scheme.nodes[scheme.points]) for own in layout.u.T]
+        for index, place in enumerate(places):
+            yield from on_both_sides(names.get(index, _UNNAMED), *place)
+        for limits, rows in enclosures:
+            for margin in np.flatnonzero(limits.numbers < 2 * len(places)):
+                side, index = divmod(limits.numbers[margin], len(places))
+                own = rows[..., margin].ravel()
+                yield names.get(index, _UNNAMED)[side], program.rows.time[own], np.abs(point.multipliers[own])
+    for index, own in enumerate(program.layout.v[:, None], whole.states + whole.controls):
+        yield from on_both_sides(of_whole.get(index, _UNNAMED), own, np.full(1, np.nan))

@@ -83,13 +83,14 @@ def propagated(model: Model, reduced: Reduced, start: Iterate) -> Iterate | None
 
 def perturbed(program: Program, z: Array, amount: float) -> Array:
     """Bent smoothly, to leave a symmetric point where the gradients show no way on."""
-    random, layout, times = np.random.default_rng(0), program.layout, program.scheme.nodes[:, None]
+    (part,) = program.parts  # a start is on one mesh
+    random, layout, times = np.random.default_rng(0), part.layout, program.scheme.nodes[:, None]
     states, controls = layout.x.shape[1], layout.u.shape[1]
     # A curved terminal cost may have its point of symmetry at the end.
     bend = np.sin(np.pi * times * (0.75 if program.kernels.ends.nonlinear[0] else 1))
     x = bend * random.choice([-1, 1], states) * random.uniform(0.5, 1, states)
     u = np.sin(2 * np.pi * (times[program.scheme.points] + random.uniform(0, 1, controls)))
-    bent = np.clip(z + amount * layout.spread(x, u, np.zeros(1), extras=0), program.lower, program.upper)
+    bent = np.clip(z + amount * layout.spread(x, u, 0.0), program.lower, program.upper)
     return bent if np.isfinite(program.linearise(bent).jacobian.data).all() else z
 
 

@@ -67,11 +67,11 @@ def keep(
     point: PrimalDual,
     resumed: Resumed | None = None,
 ) -> bool:
-    """Whether the program was worth keeping."""
+    """Keep the program if that is worth while, and return whether it was."""
     program = transcribed.program
     if not (result.curvature and result.review and result.review.done and method.rules.measures_optimality):
         return False
-    if program.layout.size > SETTINGS.most_unknowns or program.mesh.parts or not method.rules.persistent:
+    if program.size > SETTINGS.most_unknowns or not method.rules.persistent:
         return False
     answer = _Answer(result, point, _events(method, result))
     if resumed is None:
@@ -86,7 +86,7 @@ def keep(
 
 
 def taken(method: DirectMethod, guess: Trajectory) -> Resumed | None:
-    """The program that gave the guess, at the new parameters; None unless it is kept, and still suits."""
+    """Return the program that gave the guess, at the new parameters, if it is kept and still suits."""
     kept = method.transfer.reduced.built(_shelf).pop(None, None)  # so that no other thread takes it too
     if kept is None:
         return None
@@ -108,7 +108,13 @@ def taken(method: DirectMethod, guess: Trajectory) -> Resumed | None:
 
 
 def _suits(method: DirectMethod, kept: _Kept, answer: _Answer) -> bool:
-    drift = np.abs(np.log(_extents(kept.transcribed.program, answer) / kept.first_extents)).max()
+    program = kept.transcribed.program
+    # At these parameters, a part may need other reductions than it had.
+    if [one.part.reduced for one in program.parts] != [
+        part.reduced for part in method.transfer.parts_on(program.mesh)
+    ]:
+        return False
+    drift = np.abs(np.log(_extents(program, answer) / kept.first_extents)).max()
     if kept.settings != _settings(method) or not drift < np.log(SETTINGS.drift):
         return False
     events = _events(method, answer.result)
@@ -118,7 +124,7 @@ def _suits(method: DirectMethod, kept: _Kept, answer: _Answer) -> bool:
 
 
 def _extents(program: Program, answer: _Answer) -> Array:
-    states = np.abs(answer.point.z[program.layout.x]).max(axis=0)
+    states = np.concatenate([np.abs(answer.point.z[part.layout.x]).max(axis=0) for part in program.parts])
     cost = abs(answer.result.answer.cost) / program.scales.cost
     return np.maximum(np.append(states, cost**0.5), SETTINGS.at_rest)
 

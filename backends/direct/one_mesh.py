@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from backends.collocation.limit_effects import limit_effects
 from backends.collocation.program import PrimalDual, Program
-from backends.collocation.sparsity import sums_at
 from backends.collocation.transfer import Transcribed
 from backends.direct.diagnosis import blame
 from backends.direct.initial_guess import perturbed
@@ -21,7 +21,7 @@ from backends.optimisation.interface import Exit, Outcome, Task
 from backends.refinement.interface import Answer
 from backends.refinement.limiter import without_overshoots
 from backends.refinement.needles import needle_variations
-from ocp.numerics.evaluator import Array, Mask, finite
+from ocp.numerics.evaluator import Array
 from ocp.verification.functionals import Measures
 from ocp.verification.optimality import ACCEPTABLE
 
@@ -71,7 +71,7 @@ def solve_on_mesh(
         task = _task(method, attempt, transcribed, shared)
     outcome = method.optimiser.optimise(task, method.monitor)
     with method.monitor.timing("refinement"):
-        result = _assessed(method, attempt, task, outcome, transcribed.sizes.sizes)
+        result = _assessed(method, attempt, task, outcome, transcribed.first_sizes)
     if shared is None and not keep(method, transcribed, result, outcome.point, resumed):
         task.program.forget()
     return result, outcome.point.z
@@ -118,7 +118,6 @@ def _assessed(
     method: DirectMethod, attempt: Attempt, task: Task, outcome: Outcome, sizes: Array
 ) -> MeshResult:
     program, point = task.program, outcome.point
-    sizes = sizes if attempt.first_sizes is None else attempt.first_sizes
     answer = _answer(method, program, point, sizes)
     violation = float(program.violations(program.values(point.z)[1]).max())
     result = MeshResult(
@@ -133,7 +132,7 @@ def _assessed(
         outgrown=_has_outgrown(point.z),
         convex=program.has_convex_rows,
     )
-    if outcome.exit is Exit.INFEASIBLE and not program.mesh.parts:
+    if outcome.exit is Exit.INFEASIBLE:
         return replace(result, blame=blame(method.model, program, point, answer.trajectory))
     if attempt.hold_durations or not method.rules.can_judge(outcome.exit, result.infeasibility):
         return result
@@ -172,27 +171,8 @@ def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_siz
         ),
         cost=float(cost),
         cost_size=min(max(SETTINGS.least_cost_size * scale, abs(float(cost))), scale),
-        multiplier_mass=scale
-        * _multiplier_mass(program, point, iterate.breaks if program.mesh.parts else program.scheme.breaks),
-        lost_by_enclosure=scale * program.lost_by_enclosure(point),
-        overshoots=lambda found=program.overshoots(point.z): found,
+        limits=limit_effects(program, point),
     )
-
-
-def _multiplier_mass(program: Program, point: PrimalDual, breaks: Array) -> Array:
-    """Of the user's path constraints and of the bounds on the states, by interval."""
-    on_path, times = program.built(_path_rows)
-    of_bounds = np.abs(point.bound_multipliers[program.state_times[0]])
-    masses = finite(np.append(np.abs(point.multipliers[on_path]), of_bounds))
-    return sums_at(breaks[1:-1].searchsorted(times, side="right"), masses, len(breaks) - 1)
-
-
-def _path_rows(program: Program) -> tuple[Mask, Array]:
-    """The user's; and the time of each, then of each state."""
-    rows = program.rows
-    named = np.array([bool(label) for label in program.transcription.labels])[rows.label]
-    on_path = named & ~np.isnan(rows.time) & (rows.head | (np.arange(program.height) < program.first_cone))
-    return on_path, np.append(rows.time[on_path], program.state_times[1])
 
 
 def _curvature(

@@ -14,7 +14,6 @@ from backends.collocation.reduced import Reduced, reduce
 from backends.collocation.transfer import Iterate, Transfer
 from backends.monitor import Monitor
 from backends.optimisation.interface import Exit, Optimiser
-from backends.parts.transfer import PartwiseTransfer
 from backends.reductions import RELAXING, Chain
 from backends.refinement.interface import Answer, MeshPlan, Refiner, Review
 from ocp import Model, Options, Status
@@ -168,6 +167,6 @@ class DirectMethod:
     ) -> DirectMethod:
         with monitor.timing("build"), np.errstate(all="ignore"):
             reduced = reduce(model, optimiser.chain, reductions)
-            transfer = PartwiseTransfer(reduced, model)
+            transfer = Transfer(reduced, model)
         meshes = refiner(model, reduced, options)
         return cls(model, options, monitor, transfer, optimiser, meshes, rules(model, options, monitor))

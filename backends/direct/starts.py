@@ -16,6 +16,7 @@ from backends.direct.records import Attempt, DirectMethod
 from backends.direct.termination import AsSeed
 from backends.refinement.adaptive import Adaptive
 from backends.refinement.interface import Answer
+from backends.refinement.partwise import Partwise
 from ocp import ModelError, Solution
 from ocp.numerics.evaluator import Array
 
@@ -87,7 +88,7 @@ def first_runs(method: DirectMethod) -> list[Run]:
     basins: list[Basin] = []
 
     def is_known(z: Array, cost: float) -> bool:
-        return any(basin.holds(z[program.layout.x], cost) for basin in basins)
+        return any(basin.holds(z[program.parts[0].layout.x], cost) for basin in basins)
 
     for run, start in zip(waiting, transcribed.starts, strict=True):
         if runs and method.monitor.limit:
@@ -96,7 +97,7 @@ def first_runs(method: DirectMethod) -> list[Run]:
         cost = program.values(z)[0]
         if not is_known(z, cost):
             runs.append(run)
-            basins += [Basin(z[program.layout.x], cost)] if run.answers else []
+            basins += [Basin(z[program.parts[0].layout.x], cost)] if run.answers else []
     program.forget()
     return runs
 
@@ -118,7 +119,7 @@ def continued_run(method: DirectMethod, name: str, answer: Answer) -> Run:
 def on_own_meshes(method: DirectMethod) -> DirectMethod | None:
     """As if `nodes` were not given; None unless there are starts to race, and that would be far cheaper."""
     nodes, refiner = method.options.nodes, method.refiner
-    if nodes is None or len(method.model.starts) < 2 or not isinstance(refiner, Adaptive):
+    if nodes is None or len(method.model.starts) < 2 or not isinstance(refiner, Adaptive | Partwise):
         return None
     tolerance = max(method.options.tolerance, SETTINGS.racing_tolerance)
     options = replace(method.options, nodes=None, refine=True, max_nodes=nodes, tolerance=tolerance)
@@ -129,7 +130,7 @@ def on_own_meshes(method: DirectMethod) -> DirectMethod | None:
 
 
 def _holding(program: Program, starts: list[PrimalDual]) -> Array | None:
-    finals = program.layout.x[-1]
+    finals = program.parts[0].layout.x[-1]
     apart = np.ptp([start.z[finals] for start in starts], axis=0)
     weights = np.zeros(program.layout.size)
     weights[finals] = np.where(apart > 0, SETTINGS.holding / apart.clip(SETTINGS.apart) ** 2, 0)

@@ -8,7 +8,7 @@ from backends.direct.termination import ByCertificate
 from backends.monitor import Monitor
 from backends.nlp.ipopt import Ipopt
 from backends.nlp.options import NlpOptions
-from backends.parts.refiner import Partwise
+from backends.refinement.partwise import Partwise
 from ocp import Model, Options, Solution
 
 

@@ -164,7 +164,7 @@ def _sparsity(matrix: sparse.csc_array) -> ca.Sparsity:
 
 def _virtual_columns(program: Program) -> sparse.csc_array:
     rows = program.rows
-    at_ends = np.isnan(rows.time) & (rows.output >= 0) & (rows.kind == Kind.ZERO)
+    at_ends = (rows.label >= program.assembly.ends.start.label) & (rows.kind == Kind.ZERO)
     relaxed = np.flatnonzero(at_ends & (not program.has_convex_rows))
     signs = np.repeat([1.0, -1.0], len(relaxed))
     return sparse.csc_array(

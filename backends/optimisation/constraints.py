@@ -36,7 +36,7 @@ class Constraints:
         self.measure = np.append(program.rows.measure, np.maximum(program.shares[self.bounded], 1e-12))
         """The share of the horizon that each stands for; its multiplier is small in proportion."""
         in_controls = np.zeros(self._size)
-        in_controls[program.layout.u if hasattr(program.layout, "u") else slice(None)] = 1
+        in_controls[program.controls] = 1
         self.on_controls = np.append(program.jacobian_pattern @ in_controls, in_controls[self.bounded]) > 0
         self.on_controls = self.cones.sums(self.on_controls)[self.cones.owner] > 0
         """Whether a control enters it, so that it can be met or left at one point alone."""

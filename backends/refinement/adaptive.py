@@ -15,8 +15,7 @@ from backends.collocation.reduced import Reduced
 from backends.collocation.schemes import Gauss
 from backends.collocation.transfer import Iterate
 from backends.refinement.arcs import Structure, sampled
-from backends.refinement.breaks import fit_breaks, nearest
-from backends.refinement.coarsening import joined
+from backends.refinement.breaks import fit_breaks, joined, nearest
 from backends.refinement.estimates import ErrorEstimate
 from backends.refinement.first_mesh import SETTINGS as FIRST
 from backends.refinement.first_mesh import Features, features_along, intervals_needed
@@ -211,12 +210,11 @@ class FirstMeshOnly(Adaptive):
 
 def _overshot(answer: Answer, switches: Array, tolerance: float) -> set[int]:
     """Return the limits that are broken between the points, other than by a switch that will get a break."""
-    if (found := answer.overshoots()) is None:
-        return set()
+    found = answer.limits[0].overshoots
     switching = np.zeros(len(found.amounts))
     switching[answer.iterate.states.locate(switches)[0]] = 1
     excused = (np.convolve(switching, np.ones(3))[1:-1, None] > 0) & ~found.on_states
-    return set(found.names[((found.amounts > tolerance) & ~excused).any(axis=0)].tolist())
+    return set(found.numbers[((found.amounts > tolerance) & ~excused).any(axis=0)].tolist())
 
 
 def _from_delay(errors: Errors, estimate: ErrorEstimate, switches: Array, tolerance: float) -> np.ndarray:

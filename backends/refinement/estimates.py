@@ -117,10 +117,10 @@ class ErrorEstimate:
         return self._relative(np.maximum(excess[:-1], excess[1:]))
 
     def gained_by_violations(self) -> Array:
-        return self.of_constraints() * self.answer.multiplier_mass / self.answer.cost_size
+        return self.of_constraints() * self.answer.limits[0].multiplier_mass / self.answer.cost_size
 
     def lost_by_enclosure(self) -> Array:
-        return self.answer.lost_by_enclosure / self.answer.cost_size
+        return self.answer.limits[0].lost_by_enclosure / self.answer.cost_size
 
     def per_delay(self) -> Array:
         """The error that each unit of a switch's delay makes: how far the rates vary about each interval."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backends.collocation.layout import SAME_TIME
+from backends.collocation.transcription.layout import SAME_TIME
 from backends.collocation.reduced import Reduced
 from backends.collocation.sparsity import pattern_of
 from backends.collocation.transfer import Iterate

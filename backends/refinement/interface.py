@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
+from backends.collocation.limit_effects import LimitEffects
 from backends.collocation.mesh import Mesh
-from backends.collocation.program import Overshoots
 from backends.collocation.transfer import Iterate
 from ocp import Trajectory
 from ocp.numerics.evaluator import Array
@@ -32,11 +32,8 @@ class Answer(NamedTuple):
     cost: float
     """The objective, negated if it is maximised."""
     cost_size: float
-    multiplier_mass: Array
-    """By interval, what a unit of relative violation of the path constraints would gain in the cost."""
-    lost_by_enclosure: Array
-    """By interval, what the enclosing rows add to the cost."""
-    overshoots: Callable[[], Overshoots | None]
+    limits: tuple[LimitEffects, ...]
+    """For each part of the program, what its limits do in each of its intervals."""
 
 
 @dataclass(frozen=True)

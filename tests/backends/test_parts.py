@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import ocp
+from backends.collocation.partition import parts_of
 from backends.collocation.reduced import reduce
-from backends.parts import refiner
-from backends.parts.splitting import parts_of
-from backends.parts.transfer import PartwiseTransfer
+from backends.collocation.transfer import Transfer
+from backends.direct import one_mesh
 from backends.reductions import FOR_CONIC_SOLVERS
+from backends.refinement import partwise
 
 PLACES = np.array([-0.9, -0.35, 0.0, 0.2, 0.75])
 DIRECT = pytest.mark.parametrize("backend", ["convex", "nlp"])
@@ -21,14 +22,14 @@ DIRECT = pytest.mark.parametrize("backend", ["convex", "nlp"])
 @pytest.fixture
 def parted(monkeypatch):
     """However small the problem. It lists the number of parts of each mesh."""
-    counts, transcribe = [], PartwiseTransfer.transcribe
+    counts, transcribe = [], Transfer.transcribe
 
     def counted(self, iterates, mesh, *arguments, **keywords):
         counts.append(len(mesh.parts))
         return transcribe(self, iterates, mesh, *arguments, **keywords)
 
-    monkeypatch.setattr(refiner, "_LARGE", 0)
-    monkeypatch.setattr(PartwiseTransfer, "transcribe", counted)
+    monkeypatch.setattr(partwise, "_LARGE", 0)
+    monkeypatch.setattr(Transfer, "transcribe", counted)
     return counts
 
 
@@ -68,6 +69,12 @@ def test_carts_meet_with_the_least_fuel_and_again_at_another_point(backend, part
 
     parted.clear()
     again = ocp.solve(p, backend, s, {"point": 0.12})
+    assert again.objective == pytest.approx(least_fuel(2.5, 0.12), rel=1e-6)
+    assert len(parted) == len(again.details["meshes"]) - 1, "the first program is the kept one"
+
+    # A copy is not the answer of the kept program.
+    copy = ocp.Solution(s.model, replace(s.trajectory), s.status)
+    again = ocp.solve(p, backend, copy, {"point": 0.12})
     assert parted[0] == len(PLACES)
     assert again.objective == pytest.approx(least_fuel(2.5, 0.12), rel=1e-6)
 
@@ -118,3 +125,37 @@ def test_a_meeting_out_of_reach_is_not_a_success(backend, parted):
     p, fuel = carts(2.5)
     p.minimize(fuel)
     assert ocp.solve(p, backend, ocp.solve(p, backend), {"point": 0.7}, check=False).status == "infeasible"
+
+
+def test_the_limits_of_parts_are_blamed_by_name(parted, monkeypatch):
+    blamed, blame = [], one_mesh.blame
+
+    def noted(model, program, *arguments):
+        blamed.append((len(program.parts), blame(model, program, *arguments)))
+        return blamed[-1][1]
+
+    monkeypatch.setattr(one_mesh, "blame", noted)
+    p, fuel = carts(2.5)
+    p.minimize(fuel)
+    ocp.solve(p, "nlp", ocp.solve(p, "nlp"), {"point": 0.7}, check=False)
+    count, message = blamed[0]
+    assert count == len(PLACES)
+    assert "u0" in message and "u4" not in message
+
+
+@DIRECT
+def test_each_part_encloses_its_own_limits(backend, parted):
+    """In a time T a cart with a top speed s goes s (T - s), and one that never reaches it goes T² / 4."""
+    p = ocp.Problem("speed limit", final_time=3)
+    ends = []
+    for name, top in (("slow", 0.5), ("fast", 9)):
+        x, v = p.state(f"x_{name}", initial=0), p.state(f"v_{name}", initial=0, final=0, upper=top)
+        u = p.control(f"u_{name}", lower=-1, upper=1)
+        p.dynamics(x, v)
+        p.dynamics(v, u)
+        ends.append(p.final(x))
+    p.maximize(sum(ends))
+    s = ocp.solve(p, backend)
+    assert parted[-1] == 2
+    assert s.objective == pytest.approx(0.5 * (3 - 0.5) + 1.5**2, rel=1e-6)
+    assert s.sample("v_slow", np.linspace(0, 3, 3001)).max() < 0.5 + 1e-6

@@ -6,10 +6,11 @@ import pytest
 
 import ocp
 from backends.collocation.mesh import Arcs, Mesh
+from backends.collocation.partition import Part, parts_of, united
 from backends.collocation.program import Program, Scales
 from backends.collocation.reduced import reduce
 from backends.collocation.schemes import Gauss, Trapezoid
-from backends.collocation.transcription import Transcription
+from backends.collocation.transcription.assembly import Assembly
 from backends.reductions import FOR_CONIC_SOLVERS, FOR_SMOOTH_SOLVERS
 
 BREAKS = np.array([0, 0.2, 0.55, 1])
@@ -31,26 +32,63 @@ def everything():
     return p.model()
 
 
-@pytest.fixture(params=[FOR_CONIC_SOLVERS, FOR_SMOOTH_SOLVERS], ids=["conic", "smooth"])
-def kernels(request):
-    return reduce(everything(), request.param).kernels
+def two_carts():
+    """Two parts, which share a free time and meet at the end."""
+    p = ocp.Problem("two carts", final_time=ocp.Free(1, 5))
+    ends = []
+    for name in "ab":
+        x, u = p.state(f"x_{name}", 2, initial=0, upper=3), p.control(f"u_{name}", lower=-1, upper=1)
+        p.dynamics(x, ca.vertcat(ca.sin(x[1] + p.t), u))
+        p.subject_to(x[0] * x[1] <= 2)
+        ends.append(p.final(x))
+    p.subject_to(ends[0][0] == ends[1][0] ** 2)
+    p.minimize(p.final_time * ends[0][1] * ends[1][1])
+    return p.model()
 
 
-@pytest.fixture(params=["trapezoid", "gauss", "shifting breaks"])
-def program(request, kernels):
-    arcs = Arcs(np.array([[1.0], [0], [np.nan]]), np.array([0.3]), np.array([1, 2]), np.ones(2))
-    scheme = Trapezoid(BREAKS) if request.param == "trapezoid" else Gauss(BREAKS, 2)
-    mesh = Mesh(scheme, arcs if request.param == "shifting breaks" else None)
-    transcription = Transcription(kernels, mesh, kernels.form.model.values)
-    size, height = transcription.layout.size, len(transcription.rows.kind)
-    x, u, v, extras = (
-        np.linspace(0.5, 2, count)
-        for count in (kernels.states, kernels.controls, kernels.variables, kernels.extras)
+def switching(breaks, enclosed=frozenset()):
+    levels = np.array([[1.0], [0], [np.nan], [1]])[: len(breaks) - 1]
+    return Mesh(Gauss(breaks, 2), Arcs(levels, np.array([0.3]), np.array([1, 2]), np.ones(2)), enclosed)
+
+
+def a_mesh_each():
+    """The first part encloses a state's upper bound, its control's bounds and its path constraint."""
+    meshes = (
+        switching(BREAKS, frozenset({2, 3, 5, 6})),
+        switching(np.array([0, 0.3, 0.4, 0.8, 1]), frozenset({6})),
     )
-    sizes = transcription.layout.spread(x, u, v, 1 / 3, extras)
-    sizes[transcription.layout.anchor] = 1 / 3
-    made = Program(transcription, Scales(np.zeros(size), sizes, np.linspace(1, 2, height), cost=3.0))
-    assert len(made.layout.shifts) == (0 if mesh.arcs is None else 2)
+    return Mesh(Gauss(united([mesh.scheme.breaks for mesh in meshes]), 2), parts=meshes)
+
+
+CASES = {
+    "trapezoid": (everything, Mesh(Trapezoid(BREAKS))),
+    "gauss": (everything, Mesh(Gauss(BREAKS, 2))),
+    "shifting breaks": (everything, switching(BREAKS)),
+    "two parts": (two_carts, a_mesh_each()),
+}
+
+
+@pytest.fixture(params=[FOR_CONIC_SOLVERS, FOR_SMOOTH_SOLVERS], ids=["conic", "smooth"])
+def chain(request):
+    return request.param
+
+
+@pytest.fixture(params=CASES)
+def program(request, chain):
+    problem, mesh = CASES[request.param]
+    model = problem()
+    reduced = reduce(model, chain)
+    parts = parts_of(model, reduced) if mesh.parts else [Part.whole(model, reduced)]
+    assembly = Assembly(reduced.kernels, parts, mesh, model.values)
+    size, height = assembly.layout.size, len(assembly.rows.kind)
+    sizes = np.full(size, 1 / 3)
+    for part in assembly.parts:
+        part.layout.fill(
+            sizes, np.linspace(0.5, 2, part.kernels.states), np.linspace(0.5, 2, part.kernels.controls)
+        )
+    outputs = np.ones(assembly.terms.shape[1] - size)
+    made = Program(assembly, Scales(np.zeros(size), sizes, np.linspace(1, 2, height), 3.0, outputs))
+    assert len(made.layout.shifts) == 2 * sum(own.arcs is not None for own in mesh.by_part)
     return made
 
 
@@ -92,7 +130,24 @@ def test_the_hessian_of_the_lagrangian(program):
 
 def test_the_interior_defects_define_the_interior_states(program):
     rows, states = program.interior
-    assert len(rows) == (len(program.scheme.nodes) - len(BREAKS)) * program.kernels.states
+    inside = [
+        (len(part.layout.x) - len(part.mesh.scheme.breaks)) * part.kernels.states for part in program.parts
+    ]
+    assert len(rows) == sum(inside)
     square = program.linearise(somewhere(program)).jacobian.toarray()[np.ix_(rows, states)]
     assert np.diag(square).all()
     assert not len(rows) or np.linalg.cond(square) < 1e6
+
+
+def test_each_unknown_is_of_one_kind(program):
+    layout = program.layout
+    others = layout.v, layout.end_controls, layout.samples, layout.extras, layout.shifts, [layout.anchor]
+    assert sorted(np.concatenate([program.states, program.controls, *others])) == list(range(program.size))
+    assert program.shares[program.controls].sum() == pytest.approx(
+        sum(part.kernels.controls for part in program.parts)
+    )
+
+
+def test_index_maps_take_four_bytes_an_entry(program):
+    maps = program.jacobian_pattern.indices, *program.hessian_pattern
+    assert {indices.dtype for indices in maps} == {np.dtype(np.int32)}

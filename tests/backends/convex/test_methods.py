@@ -30,7 +30,7 @@ def test_the_filter_blends_the_last_three_solutions(chosen, weights, monkeypatch
     steps = {"method": "paper", "filter": chosen, "nodes": 21, "check": False}
 
     def recording(program, z):
-        references.append(program.unscaled(z)[program.layout.x[:, 0]])
+        references.append(program.unscaled(z)[program.parts[0].layout.x[:, 0]])
         return linearise(program, z)
 
     radii = [ocp.solve(rendezvous(), max_iterations=count, **steps)["r_1"] for count in (4, 3, 2)]

@@ -4,10 +4,11 @@ import numpy as np
 
 import ocp
 from backends.collocation.mesh import Mesh
+from backends.collocation.partition import Part
 from backends.collocation.program import PrimalDual, Program, Scales
 from backends.collocation.reduced import reduce
 from backends.collocation.schemes import Gauss
-from backends.collocation.transcription import Transcription
+from backends.collocation.transcription.assembly import Assembly
 from backends.reductions import FOR_CONIC_SOLVERS
 
 
@@ -23,9 +24,11 @@ def at_constant_control(cost, control, **bounds):
     p.minimize(p.integral(cost(u)))
     model = p.model()
     mesh = Mesh(Gauss(np.linspace(0, 1, 4), 2))
-    transcription = Transcription(reduce(model, FOR_CONIC_SOLVERS).kernels, mesh, model.values)
-    size, height = transcription.layout.size, len(transcription.rows.kind)
-    program = Program(transcription, Scales(np.zeros(size), np.ones(size), np.ones(height), 1.0))
+    reduced = reduce(model, FOR_CONIC_SOLVERS)
+    assembly = Assembly(reduced.kernels, [Part.whole(model, reduced)], mesh, model.values)
+    size, height = assembly.layout.size, len(assembly.rows.kind)
+    outputs = np.ones(assembly.terms.shape[1] - size)
+    program = Program(assembly, Scales(np.zeros(size), np.ones(size), np.ones(height), 1.0, outputs))
     z = np.zeros(size)
-    z[program.layout.u], z[program.layout.x[:, 0]] = control, control * program.scheme.nodes
+    z[program.controls], z[program.states] = control, control * program.scheme.nodes
     return program, PrimalDual(z, np.zeros(height), np.zeros(size))

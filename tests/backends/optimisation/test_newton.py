@@ -20,7 +20,7 @@ def polished_control(request):
         """None if Newton's method declines."""
         program, point = at_constant_control(cost, start, **bounds)
         step = request.param(ProximalProblem(program, point, damping, 1e-12), Monitor(ocp.Options()))
-        return None if step is None else step.point.z[program.layout.u]
+        return None if step is None else step.point.z[program.controls]
 
     return control
 

@@ -1,4 +1,7 @@
-"""Finding a model's parts, and carrying an iterate between them and the whole."""
+"""The parts of a model that are coupled only at their ends, such as spacecraft, and their curves as one.
+
+On a shared mesh every part has a break at every other's switches, so the work grows as their number squared.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from backends.collocation.reduced import Reduced, reduce
-from backends.collocation.transfer import Iterate
-from ocp import Controls, Model, Piecewise
+from ocp import Model, Piecewise
 from ocp.core.model import Layout, Range
 from ocp.core.trajectory import times_across
 from ocp.numerics.evaluator import Array, Indices
@@ -23,7 +25,7 @@ _SAME_TIME = 1e-10  # of the horizon: breaks of two parts that are so near diffe
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Its model has its own dynamics and path constraints, and no objective: the whole's ends hold that."""
+    """States and controls with their own dynamics and path constraints. Only the whole has an objective."""
 
     model: Model
     reduced: Reduced
@@ -31,25 +33,21 @@ class Part:
     controls: Indices
     """Where its own lie among the whole's."""
 
+    @classmethod
+    def whole(cls, model: Model, reduced: Reduced) -> Part:
+        """Return the whole model as one part."""
+        return cls(model, reduced, np.arange(reduced.kernels.states), np.arange(model.controls.size))
+
     def columns(self, size: int, in_whole: Groups) -> tuple[Indices, Groups]:
-        """Its own columns, where the whole has so many controls and these groups; and its own groups."""
+        """Return its columns and its groups, where the whole has so many controls and these groups."""
         local = {index: place for place, index in enumerate(self.controls.tolist())}
         own = [number for number, group in enumerate(in_whole) if group[0] in local]
         groups = tuple(tuple(local[index] for index in in_whole[number]) for number in own)
         return np.append(self.controls, size + np.array(own, dtype=np.intp)), groups
 
-    def share_of(self, whole: Iterate) -> Iterate:
-        """On the whole's breaks."""
-        columns, groups = self.columns(whole.controls.size, whole.controls.groups)
-        controls = Controls(
-            _chosen(whole.controls.columns, columns), whole.controls.limits[:, columns], groups
-        )
-        states, costates = (_chosen(curve, self.states) for curve in (whole.states, whole.costates))
-        return Iterate(whole.nodes, states, controls, costates, whole.variables)
-
 
 def parts_of(model: Model, whole: Reduced) -> tuple[Part, ...]:
-    """Empty if there are fewer than two, or if anything but their end states ties them together."""
+    """Return the parts; none if there are fewer than two, or if more than their end states ties them."""
     kernels = whole.kernels
     if model.q.numel() or model.interior.entries or kernels.end_controls or len(kernels.samples.originals):
         return ()
@@ -61,13 +59,18 @@ def parts_of(model: Model, whole: Reduced) -> tuple[Part, ...]:
 
 
 def united(breaks: list[Array]) -> Array:
+    """Return the breaks of all the parts."""
+    if len(breaks) == 1:
+        return breaks[0]
     union = np.unique(np.concatenate(breaks))
     apart = union[:-1][np.diff(union) > _SAME_TIME]
     return np.r_[0, apart[apart > _SAME_TIME], 1]
 
 
 def assembled(pieces: list[tuple[Indices, Piecewise]], breaks: Array) -> Piecewise:
-    """One curve from the parts', each with its columns. The breaks include all theirs, so it is exact."""
+    """Return one curve from the parts', each with its columns. The breaks include theirs, so it is exact."""
+    if len(pieces) == 1:
+        return pieces[0][1]
     nodes, width = pieces[0][1].nodes, sum(len(columns) for columns, _ in pieces)
     values = np.zeros((len(breaks) - 1, len(nodes), width))
     for columns, curve in pieces:
@@ -76,7 +79,7 @@ def assembled(pieces: list[tuple[Indices, Piecewise]], breaks: Array) -> Piecewi
 
 
 def _on_finer_breaks(curve: Piecewise, breaks: Array) -> Array:
-    """Each interval is read in the one that holds its middle, so that a jump stays on its side."""
+    """Return the values on finer breaks. An interval is read by its middle, so a jump stays on its side."""
     owners, _ = curve.locate((breaks[:-1] + breaks[1:]) / 2)
     starts, widths = curve.breaks[owners, None], np.diff(curve.breaks)[owners, None]
     within = (times_across(breaks, curve.nodes) - starts) / widths
@@ -84,12 +87,8 @@ def _on_finer_breaks(curve: Piecewise, breaks: Array) -> Array:
     return values.reshape(*within.shape, curve.values.shape[2])
 
 
-def _chosen(curve: Piecewise, columns: Indices) -> Piecewise:
-    return replace(curve, values=curve.values[..., columns])
-
-
 def _is_reduced_alike(part: Part, whole: Reduced) -> bool:
-    """The whole's end conditions are in its own variables, so a part's must be the same."""
+    """Return whether the part has the whole's reduced variables, in which the end conditions are stated."""
     groups = [tuple(part.controls[list(group)].tolist()) for group in part.reduced.base.groups]
     in_whole = [group for group in whole.base.groups if group[0] in part.controls]
     logarithmic = whole.kernels.logarithmic[part.states]
@@ -97,7 +96,7 @@ def _is_reduced_alike(part: Part, whole: Reduced) -> bool:
 
 
 def _part_models(model: Model) -> list[tuple[Model, Indices, Indices]]:
-    """The connected components of the states and controls, as the dynamics and path constraints join them."""
+    """Return the connected components of the states and controls, as rates and path constraints join them."""
     count, moving = model.states.size, stack([model.x, model.u])
     rows = [one.with_residual(row) for one in model.path for row in entries(one.residual)]
     in_rows = uses([row.residual for row in rows], moving)

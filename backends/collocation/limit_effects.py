@@ -1,0 +1,96 @@
+"""What the limits of each part do to an answer, interval by interval: the evidence for its next mesh."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from backends.collocation.program import PrimalDual, Program
+from backends.collocation.sparsity import sums_at
+from backends.collocation.transcription.assembly import Enclosure
+from backends.collocation.transcription.enclosure import limits_of
+from backends.collocation.transcription.part import Transcription
+from backends.reductions.form import Kind
+from ocp.numerics.evaluator import Array, Indices, Mask, finite
+
+
+class Overshoots(NamedTuple):
+    """How far the polynomials through the points' values break each limit that could be enclosed."""
+
+    numbers: Indices
+    on_states: Mask
+    amounts: Array
+    """Scaled; by interval and limit."""
+
+    @classmethod
+    def none(cls, intervals: int) -> Overshoots:
+        """Return the overshoots of no limits."""
+        return cls(np.zeros(0, dtype=np.intp), np.zeros(0, dtype=bool), np.zeros((intervals, 0)))
+
+
+class LimitEffects(NamedTuple):
+    """For one part, by interval of its own mesh, in the units of the cost."""
+
+    multiplier_mass: Array
+    """What a unit of relative violation of the path constraints and the states' bounds would gain."""
+    lost_by_enclosure: Array
+    """What the enclosing rows add to the cost, beyond the limits themselves."""
+    overshoots: Overshoots
+
+
+def limit_effects(program: Program, point: PrimalDual) -> tuple[LimitEffects, ...]:
+    """Return the effects on each part at this point."""
+    values, scales = program.unscaled_values(point.z), program.scales
+    of_values = np.append(scales.unknowns, scales.outputs)
+    return tuple(
+        LimitEffects(
+            scales.cost * _multiplier_mass(program, part, rows, point),
+            scales.cost * _lost_by_enclosure(part, enclosures, values, point.multipliers / scales.rows),
+            _overshoots(part, values, of_values),
+        )
+        for part, rows, enclosures in zip(
+            program.parts, program.built(_named_path_rows), program.assembly.enclosures, strict=True
+        )
+    )
+
+
+def _named_path_rows(program: Program) -> list[Indices]:
+    """Return the rows of the user's path constraints for each part, with a cone's first row for the cone."""
+    rows = program.rows
+    is_named = np.array([bool(label) for label in program.labels])[rows.label]
+    named = np.flatnonzero(is_named & (rows.head | (rows.kind != Kind.CONE)))
+    labels = rows.label[named]
+    spans = [(part.blocks[0].start.label, part.blocks[-1].stop.label) for part in program.parts]
+    return [named[(first <= labels) & (labels < stop)] for first, stop in spans]
+
+
+def _multiplier_mass(program: Program, part: Transcription, rows: Indices, point: PrimalDual) -> Array:
+    scheme = part.mesh.scheme
+    of_rows = finite(np.abs(point.multipliers[rows]))
+    of_bounds = finite(np.abs(point.bound_multipliers[part.layout.x])).sum(axis=1)
+    times = np.append(program.rows.time[rows], scheme.nodes)
+    intervals = scheme.breaks[1:-1].searchsorted(times, side="right")
+    return sums_at(intervals, np.append(of_rows, of_bounds), scheme.intervals)
+
+
+def _lost_by_enclosure(
+    part: Transcription, enclosures: list[Enclosure], values: Array, multipliers: Array
+) -> Array:
+    """Return the enclosing rows' multipliers times their distance from the polynomial.
+
+    On a switch in the middle of an interval that is half of the true loss, so it is doubled.
+    """
+    lost = np.zeros(part.mesh.scheme.intervals)
+    for limits, rows in enclosures:
+        lost += 2 * np.abs(multipliers[rows] * limits.conservatism(values)).sum(axis=(1, 2))
+    return lost
+
+
+def _overshoots(part: Transcription, values: Array, scales: Array) -> Overshoots:
+    found = [Overshoots.none(part.mesh.scheme.intervals)]
+    for limits in limits_of(part):
+        numbers = limits.numbers[limits.heads]
+        on_states = np.full(len(numbers), limits.on_states)
+        found.append(Overshoots(numbers, on_states, limits.overshoots(values, scales)))
+    return Overshoots._make(np.concatenate(field, axis=-1) for field in zip(*found, strict=True))

@@ -1,0 +1,214 @@
+"""Limits that hold throughout each interval, and not only at its collocation points.
+
+A polynomial lies within the range of its Bernstein coefficients (Cargo and Shisha, 1966). So a limit is
+enclosed by rows on the coefficients of the polynomial through its margins, as in Ricciardi and Vasile (2018).
+A control then needs no clipping, and is flown as the defects assumed; a state cannot ring about its limit.
+Along an arc that rides the limit all the margins vanish, and so do the coefficients: only corners cost.
+
+The hull of a vector that turns along a cone's surface lies outside it. So a cone is only sampled again, at
+the places to which the coefficients belong.
+
+A part's limits are numbered alike on every mesh: the lower bounds of its states and controls, their upper
+bounds, and then its path constraints.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+
+from backends.collocation.schemes import Gauss
+from backends.collocation.transcription.part import Transcription
+from backends.collocation.transcription.rows import RowGroup, Rows, constraints_of
+from backends.reductions.form import Kind
+from ocp.core.trajectory import gauss_points, lagrange_basis, times_across
+from ocp.numerics.evaluator import Array, Indices, Mask
+
+_DENSE = np.linspace(0, 1, 13)  # where overshoots are looked for: several places between a quartic's extrema
+
+
+class Basis(NamedTuple):
+    """Maps from a polynomial's values at the `positions` in an interval."""
+
+    positions: Array
+    places: Array
+    """Where in the interval each Bernstein coefficient belongs."""
+    to_coefficients: Array
+    to_places: Array
+    to_dense: Array
+
+
+@cache
+def basis_of(degree: int, on_states: bool) -> Basis:
+    """Return the basis of a control, known at the collocation points, or of a state, known at the breaks too.
+
+    A state's first and last coefficients are left out: they are its values at the breaks, which have rows.
+    """
+    points = gauss_points(degree)[0]
+    known = np.r_[0, points, 1] if on_states else points
+    powers, last = np.arange(len(known)), len(known) - 1
+    binomials = np.array([comb(last, power) for power in powers])
+    bernstein = binomials * known[:, None] ** powers * (1 - known[:, None]) ** (last - powers)
+    kept = slice(1, -1) if on_states else slice(None)
+    places = powers[kept] / last
+    to_coefficients = np.linalg.inv(bernstein)[kept]
+    return Basis(known, places, to_coefficients, lagrange_basis(known, places), lagrange_basis(known, _DENSE))
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """Limits of one kind, with the margins  signs × (values[sources] - offsets).
+
+    Each margin must not be negative; or else each limit has several margins, which must lie in a cone.
+    """
+
+    kind: Kind
+    on_states: bool
+    basis: Basis
+    numbers: Indices
+    """Of each margin's limit."""
+    sources: Indices
+    """Shaped (intervals, positions, margins), to which the fields below broadcast."""
+    offsets: Array | float = 0.0
+    signs: Array | float = 1.0
+    labels: Indices | int = 0
+    linearised: Mask | bool = False
+
+    @property
+    def heads(self) -> Mask:
+        """Whether each margin is the first of its limit."""
+        return np.append(True, self.numbers[1:] != self.numbers[:-1])
+
+    def enclosing_rows(self, breaks: Array) -> RowGroup:
+        """Return the rows that enclose the limits, by interval, place and margin, without their constants."""
+        places = self.basis.places
+        shape = len(self.sources), len(places), len(self.numbers)
+        rows = Rows.of(
+            self.kind,
+            scaled_like=np.broadcast_to(self._scaled_like, shape),
+            label=self.labels,
+            time=times_across(breaks, places)[..., None],
+            measure=np.diff(breaks)[:, None, None] / len(places),
+            linearised=self.linearised,
+            head=self.heads & (self.kind is Kind.CONE),
+        )
+        own = np.arange(len(rows.kind)).reshape(shape)
+        return RowGroup(
+            rows, [(own[:, :, None], self.sources[:, None], self._to_rows[..., None] * self.signs)]
+        )
+
+    def enclosing_values(self, values: Array) -> Array:
+        """Return the enclosing rows at these values, by interval, place and margin."""
+        return self._to_rows @ self._margins(values)
+
+    def conservatism(self, values: Array) -> Array:
+        """Return how far each enclosing row lies below the polynomial's own value at its place."""
+        return (self.basis.to_places - self._to_rows) @ self._margins(values)
+
+    def overshoots(self, values: Array, scales: Array) -> Array:
+        """Return how much more each polynomial breaks its limit than its own values do.
+
+        The result is by interval and limit, and relative to the `scales` of the values.
+        """
+        margins = self._margins(values) / scales[self._scaled_like]
+        at_positions = np.minimum(self._least(margins), 0)
+        return np.maximum(at_positions - self._least(self.basis.to_dense @ margins), 0)
+
+    @property
+    def _to_rows(self) -> Array:
+        return self.basis.to_places if self.kind is Kind.CONE else self.basis.to_coefficients
+
+    @property
+    def _scaled_like(self) -> Indices:
+        """Each margin's value at a collocation point."""
+        return self.sources[0, 1]
+
+    def _margins(self, values: Array) -> Array:
+        return self.signs * (values[self.sources] - self.offsets)
+
+    def _least(self, margins: Array) -> Array:
+        """Return the least room that each limit has in each interval."""
+        if self.kind is Kind.CONE:
+            heads = self.heads
+            squares = np.add.reduceat(margins**2 * ~heads, np.flatnonzero(heads), axis=2)
+            margins = margins[..., heads] - np.sqrt(squares)
+        return margins.min(axis=1)
+
+
+def limits_of(part: Transcription, numbers: frozenset[int] | None = None) -> list[Limits]:
+    """Return the part's limits that can be enclosed, or only those with these numbers."""
+    scheme, kernels = part.mesh.scheme, part.kernels
+    if not isinstance(scheme, Gauss) or numbers == frozenset():
+        return []
+    bounds = 2 * (kernels.states + kernels.controls)
+    wanted = np.full(bounds + len(kernels.point.rows), numbers is None)
+    wanted[list(numbers or ())] = True
+    found = _bounds(part, scheme, wanted[:bounds]) + _path_constraints(part, scheme, wanted[bounds:])
+    return sorted(found, key=lambda limits: not limits.on_states)
+
+
+def _bounds(part: Transcription, scheme: Gauss, wanted: Mask) -> list[Limits]:
+    """Return the wanted bounds that are finite throughout."""
+    kernels, layout = part.kernels, part.layout
+    moving = kernels.states + kernels.controls
+    times = part.times_inside(basis_of(scheme.degree, on_states=True).positions)
+    sides = kernels.bounds.over(times.size, times, part.parameters)
+    bounds = np.hstack([side[:, :moving] for side in sides]).reshape(*times.shape, -1)
+    is_state = np.arange(2 * moving) % moving < kernels.states
+
+    found = []
+    for on_states in (True, False):
+        offsets = bounds if on_states else bounds[:, 1:-1]
+        numbers = np.flatnonzero(wanted & (is_state == on_states) & np.isfinite(offsets).all(axis=(0, 1)))
+        if not len(numbers):
+            continue
+        if on_states:
+            sources = scheme.by_interval(layout.x[:, numbers % moving])[1]
+        else:
+            sources = scheme.controls(layout.u[:, numbers % moving - kernels.states])[1]
+        basis, signs = basis_of(scheme.degree, on_states), np.where(numbers < moving, 1.0, -1.0)
+        found.append(
+            Limits(Kind.NONNEGATIVE, on_states, basis, numbers, sources, offsets[..., numbers], signs)
+        )
+    return found
+
+
+def _path_constraints(part: Transcription, scheme: Gauss, wanted: Mask) -> list[Limits]:
+    """Return the wanted inequalities and cones, but for those that only tie a vector to its magnitude."""
+    kernels, point = part.kernels, part.blocks[0]
+    owner = point.kernel.row_of
+    constraints = point.kernel.built(constraints_of)
+    is_wanted = (wanted & ~kernels.on_directions)[owner]
+    first_number = 2 * (kernels.states + kernels.controls)
+
+    found = []
+    for on_states in (True, False) if is_wanted.any() else ():
+        for kind in (Kind.NONNEGATIVE, Kind.CONE):
+            chosen = is_wanted & (kernels.on_states[owner] == on_states) & (constraints.kind == kind)
+            if chosen.any():
+                limits = Limits(
+                    kind,
+                    on_states,
+                    basis_of(scheme.degree, on_states),
+                    numbers=first_number + owner[chosen],
+                    sources=_outputs(part, scheme, chosen, on_states),
+                    labels=point.start.label + owner[chosen],
+                    linearised=constraints.linearised[chosen],
+                )
+                found.append(limits)
+    return found
+
+
+def _outputs(part: Transcription, scheme: Gauss, chosen: Mask, on_states: bool) -> Indices:
+    """Return where the chosen constraints lie among the values, by interval and position."""
+    point, between = part.blocks
+    at_points = scheme.controls(point.outputs[:, point.kernel.first_row :][:, chosen])[1]
+    if not on_states:
+        return at_points
+    chosen_between = chosen[part.kernels.on_states[point.kernel.row_of]]
+    at_breaks = between.outputs[:, between.kernel.first_row :][:, chosen_between]
+    return np.concatenate([at_breaks[::2, None], at_points, at_breaks[1::2, None]], axis=1)

@@ -1,0 +1,142 @@
+"""Where each unknown of a program lies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from backends.collocation.functions import Kernels
+from backends.collocation.mesh import Mesh
+from backends.collocation.schemes import Scheme
+from ocp.core.trajectory import lagrange_basis
+from ocp.numerics.evaluator import Array, Indices
+
+SAME_TIME = 2e-9
+"""An interior time this near to a break is on it. Theory: above the gap at which breaks are merged."""
+
+
+class Layout:
+    """Indices into z. The states and controls of each part come first, and then the unknowns listed here."""
+
+    def __init__(self, whole: Kernels, parts: Sequence[Kernels], meshes: Sequence[Mesh]) -> None:
+        self.size = 0
+        self.paths = [self._path(kernels, mesh.scheme) for kernels, mesh in zip(parts, meshes, strict=True)]
+        """For each part, its states by node and its controls by point."""
+        self.v = self._next(whole.variables)
+        self.end_controls = self._next(len(whole.end_controls))
+        self.samples = self._next(len(whole.samples.instants))
+        """The values at interior times."""
+        self.extras = self._next(whole.extras)
+        """What the reductions have added at the ends."""
+        self.shifts_by_part = [self._next(len(mesh.sliding)) for mesh in meshes]
+        self.shifts = np.concatenate(self.shifts_by_part)
+        """Of the breaks that may move."""
+        self.anchor = int(self._next(1)[0])
+        """An unknown held at zero: the shift of every other break."""
+
+    def at_ends(self, kernels: Kernels, states: Indices) -> Indices:
+        """Return the arguments of the boundary function in one row, given the first and the last states."""
+        controls = np.full((2, kernels.controls), self.anchor)
+        for place, (end, index) in zip(self.end_controls, kernels.end_controls, strict=True):
+            controls[end, index] = place
+        extras = self.extras[: kernels.extras]
+        own = np.concatenate([np.hstack([states, controls]).ravel(), self.v, self.samples])
+        copies = np.append(own, extras)[kernels.samples.originals]
+        return np.concatenate([own, copies, extras])[None]
+
+    def _path(self, kernels: Kernels, scheme: Scheme) -> tuple[Indices, Indices]:
+        return self._next(len(scheme.nodes), kernels.states), self._next(len(scheme.points), kernels.controls)
+
+    def _next(self, *shape: int) -> Indices:
+        first, self.size = self.size, self.size + math.prod(shape)
+        return np.arange(first, self.size).reshape(shape)
+
+
+class Readings(NamedTuple):
+    """Each value at an interior time is a sum of weights times unknowns; these are the terms."""
+
+    samples: Indices
+    sources: Indices
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PartLayout:
+    """The indices into z of what one part's functions read."""
+
+    whole: Layout
+    kernels: Kernels
+    x: Indices
+    u: Indices
+    of_breaks: Indices
+    """The shift of each break."""
+    readings: Readings
+
+    @classmethod
+    def of(cls, whole: Layout, number: int, kernels: Kernels, mesh: Mesh, parameters: Array) -> PartLayout:
+        """Return the layout of the part with this number."""
+        x, u = whole.paths[number]
+        of_breaks = np.full(len(mesh.scheme.breaks), whole.anchor)
+        of_breaks[mesh.sliding] = whole.shifts_by_part[number]
+        readings = _readings(mesh.scheme, x, u, kernels.sample_times(parameters), kernels.samples.entries)
+        return cls(whole, kernels, x, u, of_breaks, readings)
+
+    @property
+    def v(self) -> Indices:
+        return self.whole.v
+
+    @property
+    def directions(self) -> Indices:
+        """By point, the controls that do not matter wherever their magnitude is zero."""
+        return self.u[:, self.kernels.directions - self.kernels.states]
+
+    @property
+    def at_ends(self) -> Indices:
+        """The arguments of the part's own boundary function, in one row."""
+        return self.whole.at_ends(self.kernels, self.x[[0, -1]])
+
+    def fill(self, z: Array, x: Array, u: Array | float) -> None:
+        """Set the part's entries of z from values that broadcast to its states and controls."""
+        z[self.x] = x
+        z[self.u] = u
+        z[self.whole.end_controls] = [z[self.u[-end, index]] for end, index in self.kernels.end_controls]
+        z[self.whole.samples[self.readings.samples]] = z[self.readings.sources]
+
+    def spread(self, x: Array, u: Array, v: Array | float) -> Array:
+        """Return a vector like z with these states, controls and variables, and zeros elsewhere."""
+        z = np.zeros(self.whole.size)
+        z[self.v] = v
+        self.fill(z, x, u)
+        return z
+
+    def sampled(self, z: Array) -> Array:
+        """Return the values at the interior times that those at the nodes imply."""
+        samples, sources, weights = self.readings
+        return np.bincount(samples, weights * z[sources], len(self.whole.samples)).astype(float)
+
+    def with_variables(self, *columns: Indices) -> Indices:
+        """Return the columns side by side, and the variables at the end of each row."""
+        variables = np.tile(self.v, (len(columns[0]), 1))
+        return np.hstack([*columns, variables])
+
+
+def _readings(scheme: Scheme, x: Indices, u: Indices, times: Array, entries: Indices) -> Readings:
+    """Return the terms that interpolate these entries of (x, u). A control is read just after its time."""
+    if not len(times):
+        return Readings(entries, entries, times)
+    breaks, states = scheme.breaks, x.shape[1]
+    intervals = (np.searchsorted(breaks, times + SAME_TIME) - 1).clip(0, scheme.intervals - 1)
+    positions = (times - breaks[intervals]) / np.diff(breaks)[intervals]
+    positions[times - breaks[intervals] < SAME_TIME] = 0
+    found = []
+    for is_state, (nodes, unknowns) in ((True, scheme.by_interval(x)), (False, scheme.controls(u))):
+        own = np.flatnonzero((entries < states) == is_state)
+        weights = lagrange_basis(nodes, positions[own])
+        sources = unknowns[intervals[own], :, entries[own] - states * (not is_state)]
+        rows, columns = np.nonzero(weights)
+        found.append((own[rows], sources[rows, columns], weights[rows, columns]))
+    return Readings._make(map(np.concatenate, zip(*found, strict=True)))

@@ -1,0 +1,164 @@
+"""One part of a form on its mesh: its defects, its path constraints, and the bounds of its unknowns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from backends.collocation.mesh import SHORTEST_STRETCH, Mesh
+from backends.collocation.partition import Part
+from backends.collocation.schemes import Gauss, Scheme
+from backends.collocation.sparsity import Triplets
+from backends.collocation.transcription.layout import PartLayout
+from backends.collocation.transcription.rows import UNSCALED, Block, Offsets, RowGroup, Rows
+from backends.reductions.form import Kind
+from ocp.core.trajectory import times_across
+from ocp.numerics.evaluator import Array, Indices
+
+_INSIDE = 1e-9  # how far inside its interval a limit is read, since it may jump at a break; above round-off
+
+
+class Transcription:
+    """A part on its mesh. Its indices are those of the whole program."""
+
+    def __init__(self, part: Part, mesh: Mesh, layout: PartLayout, parameters: Array, start: Offsets) -> None:
+        self.part = part
+        self.kernels = part.reduced.kernels
+        self.mesh = mesh
+        self.layout = layout
+        self.parameters = parameters
+        point = self._point_block(start)
+        self.blocks = point, self._between_block(point.stop)
+        """At the collocation points; and at both ends of each interval, where rows on the states hold too."""
+
+    def arguments(self, block: Block, unknowns: Array) -> tuple[int, Array, Array, Array]:
+        """Return the arguments with which to evaluate any function of the block's kernel."""
+        return block.arguments(unknowns, self.parameters)
+
+    def scheme_at(self, unknowns: Array) -> Scheme:
+        """Return the scheme with its breaks shifted."""
+        scheme = self.mesh.scheme
+        if not len(self.mesh.sliding):
+            return scheme
+        return replace(scheme, breaks=scheme.breaks + unknowns[self.layout.of_breaks])
+
+    def times_inside(self, positions: Array) -> Array:
+        """Return the times of these positions in every interval, with those at its ends moved just inside."""
+        return times_across(self.mesh.scheme.breaks, positions.clip(_INSIDE, 1 - _INSIDE))
+
+    def defects(self) -> RowGroup:
+        """Return the rows  differences @ states - quadrature @ rates,  by node and state."""
+        scheme, x, states = self.mesh.scheme, self.layout.x, self.kernels.states
+        rates = self.blocks[0].outputs[:, 1 : 1 + states]
+        nonlinear = self.kernels.point.nonlinear[1 : 1 + states]
+        rows = Rows.of(Kind.ZERO, x[1:], time=scheme.defect_times[:, None], linearised=nonlinear)
+        own = np.arange(x[1:].size).reshape(-1, states)
+        differences, quadrature = scheme.differences, scheme.quadrature
+        terms = [
+            (own[differences.row], x[differences.col], differences.data[:, None]),
+            (own[quadrature.row], rates[quadrature.col], -quadrature.data[:, None]),
+        ]
+        return RowGroup(rows, terms)
+
+    def constraints(self) -> list[RowGroup]:
+        """Return all the part's rows but its defects."""
+        scheme, layout = self.mesh.scheme, self.layout.whole
+        point, between = self.blocks
+        groups = []
+        if len(layout.end_controls) or len(layout.samples):
+            groups.append(self._links())
+        if len(self.mesh.sliding):
+            groups.append(self._stretches())
+        if point.kernel.rows:
+            groups.append(point.constraints(scheme.nodes[scheme.points], scheme.weights))
+        if between.count:
+            groups.append(self._constraints_between())
+        return groups
+
+    def fill_bounds(self, lower: Array, upper: Array) -> None:
+        """Set the bounds of the part's unknowns."""
+        kernels, layout, scheme = self.kernels, self.layout, self.mesh.scheme
+        states, moving = kernels.states, kernels.states + kernels.controls
+        sampled_states = layout.whole.samples[kernels.samples.entries < states]
+        sides = zip((lower, upper), self._bounds_at_nodes(), (-np.inf, np.inf), strict=True)
+        for side, at_nodes, free in sides:
+            x = at_nodes[:, :states]
+            # A bound on a state that is fixed would leave an interior-point method no interior.
+            x[[0, -1]] = np.where(kernels.fixed, free, x[[0, -1]])
+            layout.fill(side, x, at_nodes[scheme.points, states:moving])
+            side[sampled_states] = free
+
+    def _bounds_at_nodes(self) -> list[Array]:
+        bounds, scheme = self.kernels.bounds, self.mesh.scheme
+        sides = bounds.over(len(scheme.nodes), scheme.nodes, self.parameters)
+        if isinstance(scheme, Gauss):
+            # A state is continuous, so at a break it must meet the bounds of both sides.
+            ends = slice(scheme.degree + 1, None, scheme.degree + 1)
+            before = bounds.over(scheme.intervals, self.times_inside(np.ones(1)), self.parameters)
+            for side, other, sign in zip(sides, before, (1, -1), strict=True):
+                with np.errstate(invalid="ignore"):  # two infinite bounds make no jump
+                    jumps = sign * (other - side[ends]) > np.sqrt(_INSIDE) * np.abs(other)
+                side[ends] = np.where(jumps, other, side[ends])
+        return sides
+
+    def _links(self) -> RowGroup:
+        """Return the rows that tie the controls at the ends and the values at interior times to the path."""
+        layout, whole = self.layout, self.layout.whole
+        linked = np.append(whole.end_controls, whole.samples)
+        terms: list[Triplets] = [(np.arange(len(linked)), linked, -np.ones(1))]
+        for link, (end, index) in enumerate(self.kernels.end_controls):
+            weights = self.mesh.scheme.end_controls[end]
+            terms.append((np.array(link), layout.u[weights != 0, index], weights[weights != 0]))
+        samples, sources, weights = layout.readings
+        terms.append((len(whole.end_controls) + samples, sources, weights))
+        return RowGroup(Rows.of(Kind.ZERO, linked), terms)
+
+    def _stretches(self) -> RowGroup:
+        """Return the rows that let a moving switch shrink its interval, but not turn it inside out."""
+        shifts = self.layout.of_breaks
+        sliding = shifts != self.layout.whole.anchor
+        intervals = np.flatnonzero(sliding[:-1] | sliding[1:])
+        widths = np.diff(self.mesh.scheme.breaks)[intervals]
+        own = np.arange(len(intervals))
+        terms = [(own, shifts[intervals], -1 / widths), (own, shifts[intervals + 1], 1 / widths)]
+        return RowGroup(Rows.of(Kind.NONNEGATIVE, np.full(len(own), UNSCALED)), terms, 1 - SHORTEST_STRETCH)
+
+    def _constraints_between(self) -> RowGroup:
+        block, nodes = self.blocks[1], self.mesh.scheme.nodes
+        times, owner = block.data[:, 0], block.kernel.row_of
+        kept = np.ones((block.count, len(owner)), dtype=bool)
+        # The two sides of a break give the same row, unless it depends on the time.
+        kept[1::2] = self.kernels.timed[owner]
+        kept[[0, -1]] = ~self.kernels.settled[:, owner]
+        return block.constraints(times, np.interp(times, nodes, np.gradient(nodes)), kept)
+
+    def _point_block(self, start: Offsets) -> Block:
+        layout, scheme = self.layout, self.mesh.scheme
+        own = layout.with_variables(layout.x[scheme.points], layout.u)
+        shifts = layout.of_breaks[scheme.owners[:, None] + np.arange(2)]
+        return Block(self.kernels.point, np.hstack([own, shifts]), self._point_data(), scheme.weights, start)
+
+    def _point_data(self) -> Array:
+        """Return for each point its time, its position in its interval, and that interval's width.
+
+        For each bang-bang control there follow the penalty for leaving its arc's level, and then that level.
+        """
+        scheme, arcs = self.mesh.scheme, self.mesh.arcs
+        times = scheme.nodes[scheme.points]
+        widths = np.diff(scheme.breaks)[scheme.owners]
+        positions = (times - scheme.breaks[scheme.owners]) / widths
+        penalties = levels = np.zeros((len(times), self.kernels.bang_bang))
+        if arcs is not None:
+            penalties = np.nan_to_num(arcs.penalties * (1 - 2 * arcs.levels[scheme.owners]))
+            levels = np.nan_to_num(arcs.levels[scheme.owners])
+        return np.column_stack([times, positions, widths, penalties, levels])
+
+    def _between_block(self, start: Offsets) -> Block:
+        scheme, layout, kernel = self.mesh.scheme, self.layout, self.kernels.between
+        times = np.zeros((0, 1))
+        states: Indices = layout.x[:0]
+        if isinstance(scheme, Gauss) and kernel.rows:
+            times = self.times_inside(np.array([0.0, 1.0])).reshape(-1, 1)
+            states = scheme.by_interval(layout.x)[1][:, [0, -1]].reshape(len(times), -1)
+        return Block(kernel, layout.with_variables(states), times, np.zeros(len(times)), start)

@@ -1,0 +1,116 @@
+"""The default meshes, with one for each part once a shared one would be large."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from backends.collocation.limit_effects import LimitEffects, Overshoots
+from backends.collocation.mesh import Mesh
+from backends.collocation.partition import Part, parts_of, united
+from backends.collocation.reduced import Reduced
+from backends.collocation.transfer import Iterate
+from backends.refinement.adaptive import Adaptive
+from backends.refinement.interface import Answer, MeshPlan, Review
+from ocp import Model, Options
+
+# States and controls at all nodes. Below it, building the parts costs more than it saves; measured on fleets.
+_LARGE = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Partwise:
+    """A refiner that leaves each mesh to an `Adaptive`: one for the whole, or one for each part."""
+
+    model: Model
+    reduced: Reduced
+    options: Options
+
+    def first(self, start: Iterate, finer: int = 1) -> MeshPlan:
+        return self._of_whole.first(start, finer)
+
+    def resumed(self, guess: Iterate, cost: float, is_answer: bool) -> MeshPlan:
+        shared = self._of_whole.resumed(guess, cost, is_answer)
+        if self.options.nodes is not None or not self._is_worth_parting(shared.mesh):
+            return shared
+        share = cost / len(self._parts)
+        return _united(
+            [self._of(part).resumed(guess.of_part(part), share, is_answer) for part in self._parts]
+        )
+
+    def is_wasteful(self, answer: Iterate) -> bool:
+        if len(answer.own_breaks) < 2:
+            return self._of_whole.is_wasteful(answer)
+        pairs = zip(self._parts, answer.own_breaks, strict=True)
+        return any(self._of(part).is_wasteful(answer.of_part(part).on(breaks)) for part, breaks in pairs)
+
+    def review(self, plan: MeshPlan, answer: Answer, tolerance: float) -> Review:
+        if plan.mesh.parts:
+            return self._by_parts(plan, answer, tolerance)
+        shared = self._of_whole.review(plan, answer, tolerance)
+
+        def plan_next() -> MeshPlan:
+            if not self._is_worth_parting(shared.next.mesh):
+                return shared.next
+            return self._by_parts(*_as_if_parted(plan, answer, len(self._parts)), tolerance).next
+
+        return replace(shared, plan_next=plan_next)
+
+    @cached_property
+    def _of_whole(self) -> Adaptive:
+        return Adaptive(self.model, self.reduced, self.options)
+
+    def _of(self, part: Part) -> Adaptive:
+        return Adaptive(part.model, part.reduced, self.options)
+
+    @cached_property
+    def _parts(self) -> tuple[Part, ...]:
+        return parts_of(self.model, self.reduced)
+
+    def _is_worth_parting(self, mesh: Mesh) -> bool:
+        kernels = self.reduced.kernels
+        large = len(mesh.scheme.nodes) * (kernels.states + kernels.controls) > _LARGE
+        return bool(large and mesh.arcs and self.options.refine and self._parts)
+
+    def _by_parts(self, plan: MeshPlan, answer: Answer, tolerance: float) -> Review:
+        """Return the review of all the parts, each of which may have an equal share of the gap."""
+        reviews = []
+        for number, part in enumerate(self._parts):
+            own = MeshPlan(plan.mesh.parts[number], plan.rough, plan.memory and plan.memory[number])
+            reviews.append(self._of(part).review(own, _share(answer, part, number), tolerance))
+        return Review(
+            max(review.error for review in reviews),
+            sum(review.gap for review in reviews) / len(reviews),
+            all(review.done for review in reviews),
+            lambda: _united([review.next for review in reviews]),
+        )
+
+
+def _united(plans: list[MeshPlan]) -> MeshPlan:
+    meshes, rough, memories = zip(*plans, strict=True)
+    scheme = replace(meshes[0].scheme, breaks=united([mesh.scheme.breaks for mesh in meshes]))
+    return MeshPlan(Mesh(scheme, parts=meshes), any(rough), memories)
+
+
+def _as_if_parted(plan: MeshPlan, answer: Answer, count: int) -> tuple[MeshPlan, Answer]:
+    """Return the plan and the answer of a shared mesh, as if each of so many parts had had a copy of it."""
+    scheme, (whole,) = plan.mesh.scheme, answer.limits
+    # The parts number their limits anew, so their overshoots show only on their own meshes.
+    own = LimitEffects(
+        whole.multiplier_mass, whole.lost_by_enclosure / count, Overshoots.none(scheme.intervals)
+    )
+    iterate = replace(answer.iterate, own_breaks=(answer.iterate.breaks,) * count)
+    parted = MeshPlan(Mesh(scheme, parts=(Mesh(scheme),) * count), plan.rough, (plan.memory,) * count)
+    return parted, answer._replace(iterate=iterate, limits=(own,) * count)
+
+
+def _share(answer: Answer, part: Part, number: int) -> Answer:
+    """Return the answer of the part with this number, on its own breaks."""
+    iterate = answer.iterate.of_part(part).on(answer.iterate.own_breaks[number])
+    return answer._replace(
+        iterate=iterate,
+        trajectory=iterate.trajectory(part.model),
+        state_sizes=answer.state_sizes[part.states],
+        cost_size=answer.cost_size / len(answer.limits),
+        limits=(answer.limits[number],),
+    )
