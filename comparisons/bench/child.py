@@ -86,6 +86,10 @@ def _run_backend(job: dict[str, Any], clock: Callable[[], float]) -> dict[str, A
 
     source, options = ProblemSource(job["problem"], job["settings"]), job["options"]
     backend = _imported(job["solver"], scenario=job["problem"].lower().endswith(".toml"))
+    if job["variant"]:
+        from comparisons.bench.ablation.variants import apply
+
+        apply(job["variant"])
     if job["loop"]:
         from comparisons.bench.horizon.balance import Controller
 

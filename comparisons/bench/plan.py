@@ -31,6 +31,8 @@ class Plan:
     """How many problems the certificate study generates."""
     seed: int = 0
     """The first of their seeds."""
+    variants: Sequence[str] = ()
+    """Patterns for the ablation study's variants; by default each mechanism is switched off."""
 
     def __post_init__(self) -> None:
         known = [*available_backends(), *RIVALS]

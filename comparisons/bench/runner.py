@@ -77,6 +77,7 @@ class _Process:
             "options": dict(job.options),
             "resolve": job.resolve,
             "loop": job.loop,
+            "variant": job.variant,
             "guess": job.guess,
             "save": job.save and str(job.save),
             "cpu_time": runner.cpu_time or job.cpu_time,

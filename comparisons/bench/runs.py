@@ -34,6 +34,8 @@ class Job:
     """What sets the job apart within its study."""
     cpu_time: bool = False
     """Count processor time, whatever the runner does."""
+    variant: str = ""
+    """A mechanism to switch off, or a constant to triple, in the job's process."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from typing import Any
 
 from comparisons import catalogue
 from comparisons.bench.ablation.filtering import filtering
+from comparisons.bench.ablation.study import ablation
+from comparisons.bench.ablation.variants import chosen
 from comparisons.bench.accuracy import accuracy
 from comparisons.bench.certificate.study import certificate
 from comparisons.bench.duel import Duel
@@ -46,7 +48,10 @@ def studies(plan: Plan, names: Sequence[str] = ()) -> dict[str, Callable[[], Sec
         "casadi": lambda: against_casadi(plan),
         "growth": lambda: growth(plan),
         "certificate": lambda: certificate(plan),
+        "ablation": lambda: ablation(plan),
     }
+    if plan.variants:
+        chosen(plan.variants)  # a pattern that matches nothing is refused before any run
     has_script = plan.source is None or str(plan.source.reference) in catalogue.LARGE
     if "casadi" in names and not has_script:
         raise OptionError(f"The casadi study takes only {', '.join(catalogue.LARGE)}.")

@@ -25,13 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_problem(parser, default="rendezvous")
     parser.set_defaults(problem=None)
     lists = {
-        (
-            "--study",
-            "--studies",
-        ): "any of speed, accuracy, precision, nodes, guesses, filter, horizon, missions, scale, "
-        "casadi, growth and certificate, or all (default: speed,accuracy; with a PROBLEM, speed,precision,nodes,guesses)",
+        ("--study", "--studies"): "any of speed, accuracy, precision, nodes, guesses, filter, horizon, "
+        "missions, scale, casadi, growth, certificate and ablation, or all "
+        "(default: speed,accuracy; with a PROBLEM, speed,precision,nodes,guesses)",
         ("--solver", "--solvers", "--backend"): "any backends, and baseline, asset, fatrop, yapss and rockit "
         "(default: each study's own)",
+        ("--variant", "--variants"): "for the ablation study: mechanisms to switch off and constants to "
+        "triple, with * as a wildcard (default: every mechanism)",
     }
     for names, about in lists.items():
         parser.add_argument(*names, action="extend", default=[], type=_names, metavar="NAMES", help=about)
@@ -110,7 +110,15 @@ def _plan(args: argparse.Namespace, progress: _Progress) -> Plan:
     )
     runner = Runner(dict(args.python), args.time_limit, args.workers, args.cpu_time, progress)
     return Plan(
-        source, args.solver, args.options, args.repeats, args.trials, runner, args.problems, args.seed
+        source,
+        args.solver,
+        args.options,
+        args.repeats,
+        args.trials,
+        runner,
+        args.problems,
+        args.seed,
+        args.variant,
     )
 
 

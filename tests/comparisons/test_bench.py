@@ -266,6 +266,7 @@ def test_tables_are_markdown():
         ("goddard --study accuracy", "its own problems"),
         ("goddard --study casadi", "takes only robot-arm"),
         ("--study certificate --seed=-1", "not negative"),
+        ("--study ablation --variant needle", "did you mean 'needles'"),
         ("--study nodes --solver baseline", "needs a backend"),
         ("--python yapss=no/such/python", "not a program"),
         ("--trials 0", "positive whole number"),
