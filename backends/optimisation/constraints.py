@@ -33,7 +33,9 @@ class Constraints:
         """Each equality counts as a half-line here."""
         self.is_paired = ~(self.is_equality | self.cones.is_tangent)
         """The rows of the cones' frames along which a slack and a multiplier are complementary."""
-        self.measure = np.append(program.rows.measure, np.maximum(program.shares[self.bounded], 1e-12))
+        self.measure = np.append(program.rows.measure, program.shares[self.bounded]).clip(
+            1 / len(program.scheme.nodes)
+        )
         """The share of the horizon that each stands for; its multiplier is small in proportion."""
         in_controls = np.zeros(self._size)
         in_controls[program.controls] = 1

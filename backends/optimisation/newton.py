@@ -27,7 +27,7 @@ from backends.optimisation.multipliers import with_all_multipliers
 from ocp.numerics.evaluator import Array
 import os
 V = os.environ.get("V")
-X = os.environ.get("X", "")
+X = os.environ.get("X", "") + "cdg"
 
 
 @dataclass(frozen=True)
@@ -80,11 +80,15 @@ class _System:
 
     def trials(self, step: Direction, target: float, accuracy: float) -> Iterator[tuple[float, _Trial]]:
         bold = self._trial(step, target, overshoot=True)
-        if np.isfinite(bold.missed) and bold.missed > max((1 - bold.length / 2) * self.missed, accuracy / 10):
-            total = self.misses + (bold.misses - (1 - bold.length) * self.misses) / max(bold.length, 0.1)
-            corrected = self._trial(self.direction(target, total), target, overshoot=True)
-            if corrected.missed < 0.8 * bold.missed and corrected.length > bold.length / 2:
-                bold = corrected
+        misses = self.misses
+        for _ in range(4 if "c" in X else 1):
+            if not max((1 - bold.length * (0.9 if "g" in X else 0.5)) * self.missed, accuracy / 10) < bold.missed < np.inf:
+                break
+            misses = misses + (bold.misses - (1 - bold.length) * self.misses) / max(bold.length, 0.1)
+            corrected = self._trial(self.direction(target, misses), target, overshoot=True)
+            if not (corrected.missed < 0.8 * bold.missed and corrected.length > bold.length / 2):
+                break
+            bold = corrected
         yield 1, bold
         for share in 3.0 ** -np.arange(step.primal >= 0.95, 7):
             shorter = step._replace(primal=share * step.primal, dual=min(step.dual, max(share, 0.1)))
@@ -92,7 +96,7 @@ class _System:
 
     def _trial(self, step: Direction, target: float, overshoot: bool) -> _Trial:
         point, length, constraints = self.point, step.primal, self.constraints
-        if overshoot and length < 0.95:
+        if overshoot and length < 0.95 and "n" not in X:
             length = min(1, SETTINGS.overshoot * length)
             point = point.projected(step, length, max(target, (1 - length) * point.complementarity), SETTINGS.leap)
         else:
@@ -127,7 +131,7 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
             break
         step = here.direction(target)
         error, length = abs(step.z @ here.stationarity) + abs(step.y @ here.misses), min(step.primal, step.dual)
-        if V == "2": print(f"   {count} J={here.at.cost:.9f} G={point.complementarity:.0e} tgt={target:.0e} err={error:.0e} miss={here.missed:.0e}/{np.abs(here.misses).max():.0e} damp={damping:.0e} a={step.primal:.2f},{step.dual:.2f} dz={np.abs(step.z).max():.0e}")
+        if V == "2": print(f"   {count} J={here.at.cost:.9f} G={point.complementarity:.0e} tgt={target:.0e} err={error:.0e} miss={here.missed:.0e}/{np.abs(here.misses).max():.0e} m@={constraints.measure[np.abs(here.misses).argmax()]:.0e},{np.abs(here.misses).argmax()-program.height} damp={damping:.0e} a={step.primal:.2f},{step.dual:.2f} dz={np.abs(step.z).max():.0e}")
         if max(error, point.complementarity, constraints.infeasibility(here.misses)) <= accuracy:
             if task.rough or damping < 1e-2 or error < accuracy / 10:
                 return outcome(Exit.SOLVED)
@@ -152,14 +156,14 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         else:
             damping, seen = max(30 * damping, 1e-2), []
             continue
-        if V == "2": print(f"        share={share:.2f} len={trial.length:.2f}")
+        if V == "2" and share<1: print(f"        share={share:.2f} len={trial.length:.2f}")
         seen += [] if trial.merit < merit else [(here.missed, merit)]
         reach, short = np.abs(step.z).max(), short + 1 if trial.length < 0.05 else 0
         z, point = trial.z, trial.point
         cost = report(monitor, program, z, trial.length * reach, "newton")
         if trial.missed < 1e-2 and task.should_stop(z, cost):
             return outcome(Exit.INTERRUPTED)
-        if share < 0.3 or (reach > 3 and trial.length < SETTINGS.blocked):
+        if share < (1 if 'd' in X else 0.3) or (reach > 3 and trial.length < SETTINGS.blocked):
             damping = max(SETTINGS.rise * damping, 1e-5)
         elif damping == asked and (trial.length > SETTINGS.blocked or reach < 1 / 3):
             damping = max(damping / SETTINGS.relief, least)

@@ -13,6 +13,7 @@ import numpy as np
 from backends.collocation.mesh import SHORTEST_STRETCH, Mesh, subdivided
 from backends.collocation.reduced import Reduced
 from backends.collocation.schemes import Gauss
+from backends.collocation.transcription.layout import SAME_TIME
 from backends.collocation.transfer import Iterate
 from backends.refinement.arcs import Structure, sampled
 from backends.refinement.breaks import fit_breaks, joined, nearest
@@ -120,7 +121,7 @@ class Adaptive:
         levels = Levels(estimate.at_points.levels.reshape(len(scheme.points), -1), scheme.weights)
         structure = Structure(self.reduced, self.model.values, iterate, levels, answer.cost_size)
         features = features_along(self.model, answer.trajectory)
-        switches = structure.switches(features.events)
+        switches, enclosed = self._kept_limits(mesh, answer, structure.switches(features.events), tolerance)
         times = np.array([switch.time for switch in switches])
         may_jump = np.zeros(len(scheme.breaks), dtype=bool)
         may_jump[nearest(scheme.breaks, np.append(times, features.events))] = True
@@ -151,13 +152,31 @@ class Adaptive:
                 moved = parted(moved, switching, breaks, 3 * tolerance * answer.cost_size)
             memory = history.after(answer, split=bool((pieces > 1).any()), soften=bool(held))
             following = self._fitted(breaks, features, structure, moved, memory.soft)
-            following = replace(following, enclosed=mesh.enclosed | _overshot(answer, times, tolerance))
+            following = replace(following, enclosed=enclosed)
             first_fit = mesh.arcs is None and following.arcs is not None
             gross = errors.local[pieces > 1].max(initial=0) > SETTINGS.gross * tolerance
             rough = first_fit or gross or errors.corners_after(pieces) > tolerance
             return MeshPlan(following, bool(rough), memory)
 
         return Review(errors.largest, errors.gap, bool(done), plan_next)
+
+    def _kept_limits(
+        self, mesh: Mesh, answer: Answer, switches: list[Switch], tolerance: float
+    ) -> tuple[list[Switch], frozenset[int]]:
+        """Return the switches that get breaks on the next mesh, and the limits that it encloses.
+
+        A few switches are best fitted, which makes the control exact. Where they are many, or a control
+        overshoots for another reason, all the controls' limits are enclosed instead. The same goes for the
+        limits on the states, all together, since enclosing one moves the overshoot to the next.
+        """
+        found, kernels = answer.limits[0].overshoots, self.reduced.kernels
+        # A cone cannot be enclosed, so the switches of a vector are always fitted.
+        has_vectors = bool(kernels.balls or len(kernels.directions))
+        few = has_vectors or len(switches) <= mesh.scheme.intervals
+        overshot = _overshot(answer, np.array([switch.time for switch in switches if few]), tolerance)
+        on_states, on_controls = (set(found.numbers[found.on_states == kind].tolist()) for kind in (1, 0))
+        enclosed = mesh.enclosed.union(*(kind for kind in (on_states, on_controls) if kind & overshot))
+        return [] if enclosed & on_controls and not has_vectors else switches, enclosed
 
     def _coarsened(self, answer: Iterate) -> Array:
         """Its own breaks, unless joining intervals would save enough to pay for a new transcription."""
@@ -181,7 +200,8 @@ class Adaptive:
 
     def _with_features(self, breaks: Array, features: Features) -> Array:
         if self.options.refine:
-            breaks = np.union1d(breaks, features.pulses)
+            apart = np.abs(breaks[nearest(breaks, features.pulses)] - features.pulses) > SAME_TIME
+            breaks = np.union1d(breaks, features.pulses[apart])
         return fit_breaks(breaks, features.events, np.zeros(0))
 
     def _fitted(

@@ -87,7 +87,8 @@ class ErrorEstimate:
         # A control that holds a state on its limit has no choice, and there the costates jump at each point.
         riding = self._room[:, 1:-1].max(axis=1).min(axis=1, initial=np.inf) < SETTINGS.on_limit
         between = np.abs(self.at_points.levels.mean(axis=1) - 0.5) < 0.5 - SETTINGS.on_limit
-        free = ~(riding[:, None] & between)
+        # Nor is it free in an interval where its limits are enclosed: that loss is measured apart.
+        free = ~((riding[:, None] | self.answer.limits[0].lost_by_enclosure.any()) & between)
 
         def excess(samples: Samples) -> Array:
             lost = samples.switching * samples.levels.clip(0, 1) - np.minimum(samples.switching, 0)
