@@ -1,53 +1,133 @@
 """The convex part of the Lagrangian's Hessian, place by place.
 
 The Hessian is a sum of small blocks, one for each collocation point. Each block loses its negative
-eigenvalues (Nocedal and Wright, 2006, §3.4), so the subproblem is convex and keeps its sparsity.
+eigenvalues (Nocedal and Wright, 2006, §3.4), so the subproblem is convex and keeps its sparsity. That would
+fill a large sparse block, so such a block has its diagonal raised instead.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import qdldl
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from backends.collocation.functions import Kernel
 from backends.collocation.program import Program
 from backends.collocation.sparsity import Pattern, compressed, with_values
-from ocp.numerics.evaluator import Array, Indices
+from ocp.numerics.evaluator import Array, Indices, Mask
 
 _SHARPEST = 1e6  # beside a corner, second derivatives say nothing about a step of any length
+_LARGEST_DENSE = 40  # unknowns of a sparse block that may be filled; beyond, the fill outweighs the dynamics
+_BISECTIONS = 6  # so the diagonal is raised by at most 1/64 of Gershgorin's amount more than it must be
 
 
-class _Clique(NamedTuple):
-    """Groups of equally many unknowns that a kernel's Hessian couples, shaped (groups, size, size)."""
+class _Dense(NamedTuple):
+    """Groups of equally many unknowns that a kernel's Hessian couples, shaped (groups, size)."""
 
     members: Indices
+    first: Indices
+    second: Indices
+    """The two unknowns of each entry of the groups' upper triangles."""
     sources: Indices
-    """Each entry's place among the Hessian's nonzeros; -1 where it has none."""
+    """Each such entry's place among the Hessian's nonzeros; -1 where it has none."""
+
+    def convex(self, values: Array, lengths: Array) -> Array:
+        """Return the entries at each point without negative eigenvalues, in the metric of these lengths."""
+        groups, size = self.members.shape
+        rows, columns = _upper(size)
+        metric = _metric(lengths[self.members])
+        metric = metric[:, rows] * metric[:, columns]
+        matrices = np.empty((len(values), groups, size, size))
+        matrices[..., rows, columns] = matrices[..., columns, rows] = (
+            values.reshape(-1, *metric.shape) * metric
+        )
+        return _semidefinite(matrices)[..., rows, columns] / metric
 
 
-def _cliques(kernel: Kernel) -> list[_Clique]:
-    (rows, columns), _ = kernel.hessian
-    # Shifts of the mesh come with a curvature of their own, which dropping eigenvalues would overstate.
-    own = np.flatnonzero(columns < kernel.own)
-    upper = sparse.csr_array((own + 1, (rows[own], columns[own])), (kernel.own, kernel.own))
-    sources = sparse.csr_array(upper + sparse.triu(upper, 1).T)
-    _, labels = connected_components(sources, directed=False)
-    groups = [np.flatnonzero(labels == label) for label in np.unique(labels[rows[own]])]
-    cliques = []
-    for size in set(map(len, groups)):
-        members = np.array([group for group in groups if len(group) == size])
-        first, second = np.broadcast_arrays(members[:, :, None], members[:, None, :])
-        cliques.append(_Clique(members, np.reshape(sources[first.ravel(), second.ravel()], first.shape) - 1))
-    return cliques
+class _Sparse(NamedTuple):
+    """One large group, with only the entries that it has, and its diagonal. See `_Dense` for the fields."""
+
+    members: Indices
+    first: Indices
+    second: Indices
+    sources: Indices
+
+    def convex(self, values: Array, lengths: Array) -> Array:
+        """Return the entries at each point, with the diagonal raised until the matrix is semidefinite.
+
+        Raising it to dominance is enough, by Gershgorin. Bisection finds what share of that each point needs.
+        """
+        count, size = len(values), len(self.members)
+        rows, columns = (self.members.searchsorted(side) for side in (self.first, self.second))
+        metric, diagonal = _metric(lengths[self.members]), rows == columns
+        metric = metric[rows] * metric[columns]
+        values, offsets = values * metric, size * np.arange(count)[:, None]
+        places = Pattern((rows + offsets).ravel(), (columns + offsets).ravel())
+        beside = np.abs(values * ~diagonal).ravel()
+        radii = np.bincount(np.concatenate(places), np.tile(beside, 2), count * size).reshape(count, size)
+        lacking, margins = np.zeros((2, *values.shape))
+        lacking[:, diagonal] = (radii - values[:, diagonal]).clip(0)
+        if not lacking.any():
+            return values / metric
+        margins[:, diagonal] = np.where(radii > 0, radii / _SHARPEST**2, 1)  # so that no pivot is zero
+        pattern, order = compressed(places, (count * size,) * 2)
+
+        def matrix(shares: Array) -> sparse.csc_array:
+            raised = values + margins + shares[:, None] * lacking
+            return with_values(pattern, np.bincount(order, raised.ravel()).astype(float))
+
+        def is_enough(shares: Array) -> Mask:
+            solver.update(matrix(shares), upper=True)
+            _, pivots, unknowns = solver.factors()
+            return np.bincount(unknowns // size, ~(pivots > 0), count) == 0
+
+        solver, low = qdldl.Solver(matrix(np.full(count, 2.0)), upper=True), np.zeros(count)
+        high = np.where(is_enough(low), 0.0, 1.0)
+        for _ in range(_BISECTIONS if high.any() else 0):
+            enough = is_enough(middle := (low + high) / 2)
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        raised = values + high[:, None] * lacking
+        raised[:, diagonal] = raised[:, diagonal].clip(
+            0
+        )  # of an unknown that is coupled to none at this point
+        return raised / metric
 
 
 @cache
 def _upper(size: int) -> tuple[Indices, ...]:
     return np.triu_indices(size)
+
+
+def _metric(lengths: Array) -> Array:
+    """Return weights under which the added curvature goes where the steps do not."""
+    return np.maximum(lengths / (lengths.max(axis=-1, keepdims=True) + 1e-300), 1e-2)
+
+
+def _cliques(kernel: Kernel) -> list[_Dense | _Sparse]:
+    (rows, columns), _ = kernel.hessian
+    # Shifts of the mesh come with a curvature of their own, which dropping eigenvalues would overstate.
+    own = np.flatnonzero(columns < kernel.own)
+    upper = sparse.csr_array((own + 1, (rows[own], columns[own])), (kernel.own, kernel.own))
+    _, labels = connected_components(upper, directed=False)
+    owners, cliques = labels[rows[own]], list[_Dense | _Sparse]()
+    by_size: defaultdict[int, list[Indices]] = defaultdict(list)
+    for label, entries in zip(*np.unique(owners, return_counts=True), strict=True):
+        members = np.flatnonzero(labels == label)
+        if len(members) <= _LARGEST_DENSE or 4 * entries > len(members) ** 2:  # half of the triangle
+            by_size[len(members)].append(members)
+            continue
+        beside = own[(owners == label) & (rows[own] != columns[own])]
+        first, second = np.append(members, rows[beside]), np.append(members, columns[beside])
+        cliques.append(_Sparse(members, first, second, upper[first, second] - 1))
+    for size, groups in by_size.items():
+        first, second = (np.array(groups)[:, side].ravel() for side in _upper(size))
+        cliques.append(_Dense(np.array(groups), first, second, upper[first, second] - 1))
+    return cliques
 
 
 class ConvexifiedHessian:
@@ -59,10 +139,8 @@ class ConvexifiedHessian:
         size = program.layout.size
         pairs = [(np.arange(size), np.arange(size))]
         for block, cliques in zip(program.blocks, self._cliques, strict=True):
-            for members, _ in cliques:
-                first, second = (
-                    block.unknowns[:, members[:, side]].ravel() for side in _upper(members.shape[1])
-                )
+            for clique in cliques:
+                first, second = (block.unknowns[:, side].ravel() for side in (clique.first, clique.second))
                 pairs.append((np.minimum(first, second), np.maximum(first, second)))
         entries = Pattern(*map(np.concatenate, zip(*pairs, strict=True)))
         self.pattern, places = compressed(entries, (size, size))
@@ -85,16 +163,14 @@ class ConvexifiedHessian:
             padded = np.zeros((len(values), values.shape[1] + 1))
             padded[:, :-1] = np.where(np.isnan(values), 0, values).clip(-_SHARPEST, _SHARPEST)
             lengths = np.sqrt(motion[block.unknowns].sum(axis=0))
-            for members, sources in cliques:
-                matrices, (rows, columns) = padded[:, sources], _upper(members.shape[1])
-                # Dropping eigenvalues adds curvature; in this metric it goes where the steps do not.
-                metric = np.maximum(lengths[members] / (lengths[members].max(axis=1)[:, None] + 1e-300), 1e-2)
-                metric = metric[:, :, None] * metric[:, None, :]
-                parts[1].append((_semidefinite(matrices * metric) / metric)[..., rows, columns].ravel())
-                controls = (members >= block.kernel.controls.start) & (members < block.kernel.controls.stop)
-                controls = controls[:, :, None] & controls[:, None, :]
-                own = _semidefinite(matrices * controls) if controls.any() else 0 * matrices
-                parts[0].append(own[..., rows, columns].ravel())
+            controls = block.kernel.controls
+            for clique in cliques:
+                entries = padded[:, clique.sources]
+                parts[1].append(clique.convex(entries, lengths).ravel())
+                entries = entries * ((clique.first >= controls.start) & (clique.second < controls.stop))
+                parts[0].append(
+                    (clique.convex(entries, np.ones_like(lengths)) if entries.any() else entries).ravel()
+                )
         own, whole = (np.bincount(self._places, np.concatenate(part), self.pattern.nnz) for part in parts)
         return own.astype(float), whole.astype(float)
 
