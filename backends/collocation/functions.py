@@ -9,6 +9,8 @@ from itertools import compress
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from backends.collocation.sparsity import Pattern, pattern_of
 from backends.memo import Memo
@@ -158,6 +160,15 @@ class Kernels:
         in_rows = uses([row.value for row in self.point.rows], form.path_unknowns)
         self.on_directions = np.array([set(held) <= turning for held in in_rows], dtype=bool)
         """For each row of `point`, whether it only ties a vector to its magnitude."""
+
+    @cached_property
+    def coupled_states(self) -> list[Indices]:
+        """The groups of states that the dynamics tie together."""
+        outputs, unknowns = self.point.jacobian
+        own = (outputs >= 1) & (outputs <= self.states) & (unknowns < self.states)
+        graph = sparse.csr_array((own[own], (outputs[own] - 1, unknowns[own])), (self.states,) * 2)
+        count, labels = connected_components(graph, directed=False)
+        return [np.flatnonzero(labels == label) for label in range(count)]
 
     def sample_times(self, parameters: Array) -> Array:
         if not len(self.samples.instants):

@@ -143,8 +143,10 @@ class ConvexifiedHessian:
                 first, second = (block.unknowns[:, side].ravel() for side in (clique.first, clique.second))
                 pairs.append((np.minimum(first, second), np.maximum(first, second)))
         entries = Pattern(*map(np.concatenate, zip(*pairs, strict=True)))
-        self.pattern, places = compressed(entries, (size, size))
-        self.diagonal, self._places = places[:size], places[size:]
+        separators = [zeros for part in program.parts for zeros in part.separators()]  # for the ordering
+        padded = Pattern(*map(np.concatenate, zip(entries, *separators, strict=True)))
+        self.pattern, places = compressed(padded, (size, size))
+        self.diagonal, self._places = places[:size], places[size : len(entries.rows)]
         self.nonlinear = np.zeros(size, dtype=bool)
         """The unknowns that enter nonlinearly."""
         self.nonlinear[entries.rows[size:]] = self.nonlinear[program.layout.shifts] = True
@@ -156,7 +158,7 @@ class ConvexifiedHessian:
         `motion` is how much each unknown has lately moved, squared.
         """
         program, parts = self._program, ([np.zeros(0)], [np.zeros(0)])
-        curvatures = program.hessian_blocks(z, 1.0, multipliers)
+        *curvatures, _ = program.hessian_blocks(z, 1.0, multipliers)
         for block, values, cliques in zip(program.blocks, curvatures, self._cliques, strict=True):
             if not values.size:
                 continue

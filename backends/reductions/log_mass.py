@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
 import casadi as ca
 
@@ -37,10 +38,16 @@ def _forces_on(form: Form, index: int) -> ca.SX | None:
     if len(set(hashes(forces))) < forces.numel():
         return None
     slope = ca.jacobian(others, forces)
-    affected = stack([form.dynamics, *(row.value for row in form.path if depends(row.value, forces))])
-    if not depends(slope, m) or depends(ca.jacobian(rate, forces), m) or not is_affine(affected, forces):
+    if not depends(slope, m) or depends(ca.jacobian(rate, forces), m):
         return None
-    return forces if is_homogeneous(slope.nz[:], m, -1) else None
+    if not is_homogeneous(slope.nz[:], m, -1):
+        return None
+    rows = [row.value for row in form.path]
+    return (
+        forces
+        if is_affine(stack([form.dynamics, *compress(rows, depending(rows, forces))]), forces)
+        else None
+    )
 
 
 def _per_unit_mass(form: Form, index: int, forces: ca.SX) -> Form:

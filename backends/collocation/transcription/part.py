@@ -9,7 +9,7 @@ import numpy as np
 from backends.collocation.mesh import SHORTEST_STRETCH, Mesh
 from backends.collocation.partition import Part
 from backends.collocation.schemes import Gauss, Scheme
-from backends.collocation.sparsity import Triplets
+from backends.collocation.sparsity import Pattern, Triplets, narrow
 from backends.collocation.transcription.layout import PartLayout
 from backends.collocation.transcription.rows import UNSCALED, Block, Offsets, RowGroup, Rows
 from backends.reductions.form import Kind
@@ -75,6 +75,20 @@ class Transcription:
         if between.count:
             groups.append(self._constraints_between())
         return groups
+
+    def separators(self) -> list[Pattern]:
+        """Return the pairs of states at each break that eliminating the intervals beside it would couple.
+
+        A cut through a group of states at a break is as wide as the group. A cut between its states takes
+        a state and a costate at every node, so a group that is wider than that is left out.
+        """
+        scheme = self.mesh.scheme
+        at_breaks = narrow(np.delete(self.layout.x, scheme.inner_nodes, axis=0))
+        return [
+            Pattern(*(at_breaks[:, group[side]].ravel() for side in np.triu_indices(len(group), 1)))
+            for group in self.kernels.coupled_states
+            if 1 < len(group) <= 2 * len(scheme.nodes)
+        ]
 
     def fill_bounds(self, lower: Array, upper: Array) -> None:
         """Set the bounds of the part's unknowns."""

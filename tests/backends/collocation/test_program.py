@@ -76,7 +76,10 @@ def chain(request):
 @pytest.fixture(params=CASES)
 def program(request, chain):
     problem, mesh = CASES[request.param]
-    model = problem()
+    return program_of(problem(), mesh, chain)
+
+
+def program_of(model, mesh, chain):
     reduced = reduce(model, chain)
     parts = parts_of(model, reduced) if mesh.parts else [Part.whole(model, reduced)]
     assembly = Assembly(reduced.kernels, parts, mesh, model.values)
@@ -121,9 +124,8 @@ def test_the_hessian_of_the_lagrangian(program):
         return (0.7 * at.gradient - at.jacobian.T @ multipliers)[:-1]
 
     half = np.zeros((len(z), len(z)))
-    for block, values in zip(program.blocks, program.hessian_blocks(z, 0.7, multipliers), strict=True):
-        rows, columns = block.kernel.hessian[0]
-        np.add.at(half, (block.unknowns[:, rows], block.unknowns[:, columns]), values)
+    values = np.concatenate(program.hessian_blocks(z, 0.7, multipliers), axis=None)
+    np.add.at(half, tuple(program.hessian_pattern), values)
     hessian = half + half.T - np.diag(np.diag(half))
     assert hessian[:-1, :-1] == pytest.approx(differences(gradient, z), abs=1e-6)
 
@@ -151,3 +153,18 @@ def test_each_unknown_is_of_one_kind(program):
 def test_index_maps_take_four_bytes_an_entry(program):
     maps = program.jacobian_pattern.indices, *program.hessian_pattern
     assert {indices.dtype for indices in maps} == {np.dtype(np.int32)}
+
+
+@pytest.mark.parametrize(("sizes", "pairs"), [((4,), 6), ((3, 2, 1), 4), ((30, 2), 1)])
+def test_the_hessian_joins_the_coupled_states_at_each_break_unless_they_are_too_many(sizes, pairs):
+    p = ocp.Problem("chains", final_time=1)
+    u = p.control("u")
+    for number, size in enumerate(sizes):
+        x = p.state(f"x{number}", size, initial=0)
+        p.dynamics(x, ca.vertcat(u, x)[:-1])
+    p.minimize(p.integral(u**2))
+    program = program_of(p.model(), Mesh(Gauss(BREAKS, 2)), FOR_SMOOTH_SOLVERS)
+    rows, columns = program.hessian_pattern
+    joined = np.isin(rows, program.states) & np.isin(columns, program.states)
+    assert joined.sum() == pairs * len(BREAKS)
+    assert not np.isin(rows[joined], program.interior[1]).any()
