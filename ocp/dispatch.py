@@ -17,6 +17,7 @@ from ocp.core.errors import ModelError, OptionError, unknown
 from ocp.core.model import Model
 from ocp.core.options import Options
 from ocp.core.status import Iteration, Status
+from ocp.crossings import solve_across_jumps
 from ocp.hiding import hiding
 from ocp.numerics.deadline import deadline_after, is_overdue
 from ocp.problem import Problem
@@ -104,7 +105,7 @@ def solve(
     with np.errstate(all="ignore"), deadline_after(settings.time_limit):
         model = prepare(problem, parameters)
         if model.search is None:
-            solution = solver.solve(model, guess, settings)
+            solution = solve_across_jumps(solver, model, guess, settings)
         else:
             solution = model.search(model, solver, guess, settings)
         solution = _judged(solution, settings)

@@ -282,7 +282,7 @@ class Solution:
             raise UnsupportedError(f"Only an optimum has multipliers, and this solve ended as {self.status}.")
         if self.trajectory.costates is None:
             raise UnsupportedError(f"Backend {self.backend!r} gave no costates, which multipliers need.")
-        return Duals(self._measures)
+        return Duals(self._measures, self.details.get("crossings", ()))
 
     @cached_property
     def _timeline(self) -> Timeline:

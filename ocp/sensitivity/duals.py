@@ -7,6 +7,7 @@ fixed: the envelope theorem (Fiacco, 1983).
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -28,10 +29,12 @@ _JUMP = 1e-3  # of a rate's largest value
 
 
 class Duals:
-    def __init__(self, measures: Measures) -> None:
+    def __init__(self, measures: Measures, crossings: Sequence[float] = ()) -> None:
+        """The `crossings` are the times at which a limit jumps because a state passes a level."""
         self.model, self._point = measures.model, Point(measures)
         self._lagrangian = Lagrangian(self.model, self._point)
         self._refuse_jumps_at_states()
+        self._refuse_jumps_of_costates(np.array(crossings))
         self._multipliers = multipliers_of(self._lagrangian)
 
     def multiplier(self, name: str, timeline: Timeline) -> Any:
@@ -117,6 +120,17 @@ class Duals:
                 weights = self._slopes[entries[..., own, None]] * columns[[terms.tables[i][1] for i in own]]
                 total += table.pulled_back(results[2][..., own].ravel(), weights.reshape(-1, len(columns)))
         return total
+
+    def _refuse_jumps_of_costates(self, crossings: Array) -> None:
+        """No row of the model accounts for the jump that a limit's corner gives them."""
+        costates = self._point.trajectory.costates
+        assert costates is not None
+        before, after = (costates(crossings + way * _BESIDE * costates.breaks[-1]) for way in (-1, 1))
+        if (np.abs(after - before) > _JUMP * np.abs(costates.values).max(axis=(0, 1))).any():
+            raise UnsupportedError(
+                "A limit binds where it jumps as a state crosses a level, so the multipliers and "
+                "sensitivities are not known. End a phase at that crossing."
+            )
 
     def _refuse_jumps_at_states(self) -> None:
         """There the costates would jump, which no backend accounts for."""

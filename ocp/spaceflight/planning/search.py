@@ -34,7 +34,7 @@ from ocp.spaceflight.planning.arcs import (
     schedule_of,
     without_stand_in,
 )
-from ocp.spaceflight.planning.budget import Budget
+from ocp.spaceflight.planning.budget import MissionBudget
 from ocp.spaceflight.planning.burn_times import with_missing_burns
 from ocp.spaceflight.planning.eclipses import SETTINGS as ECLIPSES
 from ocp.spaceflight.planning.eclipses import burns_within
@@ -83,20 +83,16 @@ class MissionSearch:
             for name, part in model.parameters.items()
             if (model.values[part] != self.stated[part]).any()
         }
-        budget = Budget(backend, options)
+        budget = MissionBudget(backend, options)
         planner = _Planner(self.poser, changed, budget)
         solution = None if guess is None else planner.resumed(model, guess)
         if solution is None or not (solution.success or budget.spent):
             solution = planner.searched()
-        solution = planner.out_of_shadow(solution)
-        solution = replace(solution, history=tuple(budget.history))
-        if budget.spent and not solution.success:
-            return replace(solution, status=budget.spent, message="")
-        return solution
+        return budget.closed(planner.out_of_shadow(solution))
 
 
 class _Planner:
-    def __init__(self, poser: Poser, changed: dict[str, Any], budget: Budget) -> None:
+    def __init__(self, poser: Poser, changed: dict[str, Any], budget: MissionBudget) -> None:
         """`changed` has the parameters that the user has given other values."""
         self._poser, self._changed, self._budget = poser, changed, budget
         self._scenario, self._frame = poser.scenario, poser.frame
