@@ -126,6 +126,7 @@ class Adaptive:
         may_jump = np.zeros(len(scheme.breaks), dtype=bool)
         may_jump[nearest(scheme.breaks, np.append(times, features.events))] = True
         errors = Errors.of(estimate, mesh.arcs, may_jump, history.change(answer))
+        features = features._replace(pulses=_hidden(features.pulses, estimate, errors, tolerance))
 
         patient = history.moves < SETTINGS.moves
         held = errors.penalties.sum() > tolerance / 3
@@ -235,6 +236,14 @@ def _overshot(answer: Answer, switches: Array, tolerance: float) -> set[int]:
     switching[answer.iterate.states.locate(switches)[0]] = 1
     excused = (np.convolve(switching, np.ones(3))[1:-1, None] > 0) & ~found.on_states
     return set(found.numbers[((found.amounts > tolerance) & ~excused).any(axis=0)].tolist())
+
+
+def _hidden(pulses: Array, estimate: ErrorEstimate, errors: Errors, tolerance: float) -> Array:
+    """Return the breaks of the pulses that matter and that the estimate misses; it deals with the others."""
+    if not len(pulses):
+        return pulses
+    is_missed = ~(estimate.unseen(pulses) <= np.maximum(tolerance, 2 * errors.local))
+    return pulses[is_missed[estimate.answer.iterate.states.locate(pulses)[0]]]
 
 
 def _from_delay(errors: Errors, estimate: ErrorEstimate, switches: Array, tolerance: float) -> np.ndarray:

@@ -123,6 +123,25 @@ class ErrorEstimate:
     def lost_by_enclosure(self) -> Array:
         return self.answer.limits[0].lost_by_enclosure / self.answer.cost_size
 
+    def unseen(self, cuts: Array) -> Array:
+        """Return what the points miss of the rates' integrals, by a quadrature that is cut at these times too.
+
+        The switching functions count as well, since a control at rest hides a pulse from the rates.
+        """
+        iterate, (points, weights) = self.answer.iterate, gauss_points(self.degree)
+        breaks = np.union1d(iterate.breaks, cuts)
+        times = times_across(breaks, points).ravel()
+        constants = iterate.variables, self.model.values
+        fine = Samples(*self.reduced.probe.over(len(times), times, *iterate.at(times), *constants))
+
+        def relative(samples: Samples) -> Array:
+            of_cost = np.concatenate([samples.running_cost, samples.switching], axis=-1)
+            return np.concatenate([samples.rates / self.answer.state_sizes, of_cost / self.answer.cost_size], -1)
+
+        weighted = np.outer(np.diff(breaks), weights).reshape(-1, 1) * relative(fine)
+        integrals = np.add.reduceat(weighted, len(points) * breaks.searchsorted(iterate.breaks[:-1]))
+        return np.abs(integrals - self._widths[:, None] * (weights @ relative(self.at_points))).max(axis=1)
+
     def per_delay(self) -> Array:
         """The error that each unit of a switch's delay makes: how far the rates vary about each interval."""
         rates = self._dense.rates
