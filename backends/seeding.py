@@ -7,19 +7,13 @@ from dataclasses import replace
 from backends.convex import methods
 from backends.convex.conic import find_solver
 from backends.direct.multistart import near_best
-from backends.direct.records import DirectMethod, Termination
-from backends.direct.report import as_solution
-from backends.direct.termination import AsSeed
+from backends.direct.records import DirectMethod
+from backends.direct.remedies import Termination
+from backends.direct.verdict import as_solution
 from backends.monitor import Monitor
 from backends.optimisation.interface import Optimiser
 from backends.refinement.adaptive import Adaptive, FirstMeshOnly
 from ocp import Model, Options, Solution, Status
-
-
-class _Uncertified(AsSeed):
-    """On a first mesh the gap decides nothing, and whoever takes the seed looks for saddles."""
-
-    measures_optimality = False
 
 
 def local_optima(
@@ -31,8 +25,9 @@ def local_optima(
     """
 
     def found_by(optimiser: Optimiser) -> list[Solution]:
-        refiner, rules = (Adaptive, AsSeed) if options.refine else (FirstMeshOnly, _Uncertified)
-        method = DirectMethod.of(model, options, monitor, optimiser, refiner, rules)
+        method = DirectMethod.of(model, options, monitor, optimiser, Adaptive if options.refine else FirstMeshOnly)
+        # On a first mesh the gap decides nothing, and whoever takes the seed looks for saddles.
+        method = replace(method, certifies=options.refine, verifies=False)
         return [_as_seed(as_solution(run)) for run in near_best(method, guess, margin)]
 
     found = found_by(methods.robust(find_solver("clarabel"), polish=options.refine))

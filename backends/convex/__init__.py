@@ -8,7 +8,6 @@ from backends.convex import methods
 from backends.convex.conic import find_solver
 from backends.direct.multistart import best_of_starts
 from backends.direct.records import DirectMethod
-from backends.direct.termination import AsInPaper, ByCertificate
 from backends.monitor import Monitor
 from backends.refinement.betts_huffman import BettsHuffman
 from backends.refinement.partwise import Partwise
@@ -51,10 +50,9 @@ class ConvexBackend:
         if options.method == "paper":
             model = replace(model, starts=model.starts[:1])
             optimiser = methods.paper(solver, filtered=options.filter is not False)
-            return best_of_starts(
-                DirectMethod.of(model, options, monitor, optimiser, BettsHuffman, AsInPaper), guess
-            )
+            method = DirectMethod.of(model, options, monitor, optimiser, BettsHuffman)
+            return best_of_starts(replace(method, as_in_paper=True, certifies=False), guess)
         optimiser = methods.robust(solver, bool(options.filter), options.polish)
         return best_of_starts(
-            DirectMethod.of(model, options, monitor, optimiser, Partwise, ByCertificate), guess
+            DirectMethod.of(model, options, monitor, optimiser, Partwise), guess
         )

@@ -69,9 +69,7 @@ def keep(
 ) -> bool:
     """Keep the program if that is worth while, and return whether it was."""
     program = transcribed.program
-    if not (result.curvature and result.review and result.review.done and method.rules.measures_optimality):
-        return False
-    if program.size > SETTINGS.most_unknowns or not method.rules.persistent:
+    if not (result.curvature and result.assessment.mesh_suffices) or program.size > SETTINGS.most_unknowns:
         return False
     answer = _Answer(result, point, _events(method, result))
     if resumed is None:
@@ -136,7 +134,7 @@ def _events(method: DirectMethod, result: MeshResult) -> Array:
 
 def _settings(method: DirectMethod) -> tuple[object, ...]:
     options = replace(method.options, max_iterations=None, time_limit=None, callback=None)
-    return options, type(method.optimiser), type(method.refiner), type(method.rules)
+    return options, type(method.optimiser), type(method.refiner), method.verifies
 
 
 def _shelf(_: Reduced) -> dict[None, _Kept]:

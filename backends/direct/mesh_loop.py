@@ -1,17 +1,19 @@
-"""One start on its way through the meshes: solve, ask the rules whether to stop, and choose what is next."""
+"""One start on its way through the meshes: solve, assess, diagnose, and apply one remedy."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from backends.collocation.mesh import Mesh, subdivided
 from backends.direct.kept import Resumed
-from backends.direct.one_mesh import Shared, solve_on_mesh
-from backends.direct.records import Attempt, DirectMethod, Ending, MeshResult
-from backends.optimisation.interface import Exit
+from backends.direct.one_mesh import Shared, flown, solve_on_mesh
+from backends.direct.records import Attempt, MeshResult, Run
+from backends.direct.remedies import Remedy, Termination, diagnose, diagnose_as_in_paper
+from backends.direct.verdict import ending_of
 from backends.refinement.interface import MeshPlan
 from backends.refinement.limiter import without_ripples
 from ocp.numerics.evaluator import Array
@@ -20,105 +22,108 @@ PERTURBATION = 0.2
 """Of a restart, in scaled unknowns. By measurement."""
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
-    method: DirectMethod
-    name: str
-    next: Attempt
-    """What is to be solved, unless the run has ended."""
-    results: tuple[MeshResult, ...] = ()
-    ending: Ending | None = None
-
-    @property
-    def answers(self) -> list[MeshResult]:
-        """The results whose meshes were judged."""
-        return [result for result in self.results if result.review is not None]
-
-
 def advanced(run: Run, ready: Shared | Resumed | None = None) -> tuple[Run, Array]:
-    """After one more mesh, so that the multistart can interleave its runs; and the scaled unknowns there."""
-    method = run.method
+    """Return the run after one more solve, so that runs can take turns; and the scaled unknowns there."""
+    method, earlier = run.method, run.results
     method.monitor.stage = f"{run.name}, mesh {len(run.answers) + 1}"
-    result, z = solve_on_mesh(method, run.next, ready)
-    results = (*run.results, result)
-    if result.review is None and method.monitor.limit:
-        return replace(run, results=results), z
-    if (ending := method.rules.ending(results)) is not None:
-        return replace(run, results=results, ending=ending), z
+    result, z = solve_on_mesh(method, run.next, earlier, ready)
+    if method.monitor.limit and not result.assessment.is_answer:
+        return replace(run, results=(*earlier, result)), z
+
+    rule = diagnose_as_in_paper if method.as_in_paper else diagnose
+    while (found := rule([one.assessment for one in (*earlier, result)], method.options)) is Remedy.VERIFY:
+        result = flown(method, result)
+    if isinstance(found, Termination):
+        run = replace(run, results=(*earlier, result))
+        return replace(run, ending=ending_of(run, found)), z
+    run = replace(run, results=(*earlier, replace(result, remedy=found)))
     with method.monitor.timing("refinement"):
-        following = _refined(method, result) if result.review else _resumed(result, run.answers)
-    return replace(run, results=results, next=following), z
+        return replace(run, next=_REMEDIES[found](run, result)), z
 
 
-def _refined(method: DirectMethod, result: MeshResult) -> Attempt:
-    """What is next after an answer: whatever keeps it from the tolerance is worked on."""
-    review, curvature, answer, tolerance = (
-        result.review,
-        result.curvature,
-        result.answer,
-        method.options.tolerance,
-    )
+def _refine(run: Run, result: MeshResult) -> Attempt:
+    method, review, attempt = run.method, result.review, result.attempt
     assert review is not None
     plan = review.next
     if len(plan.mesh.scheme.nodes) > method.options.max_nodes:
-        plan = result.attempt.plan._replace(rough=False)
-    following = replace(
-        result.attempt,
-        iterate=without_ripples(method.transfer.reduced, method.model.values, answer.iterate),
+        plan = attempt.plan._replace(rough=False)
+    # Negative curvature that led nowhere is of higher order than the objective, and is not tried again.
+    saddle_cost = math.inf if attempt.may_escape(result.answer, method.options.tolerance) else -math.inf
+    return replace(
+        attempt,
+        iterate=without_ripples(method.transfer.reduced, method.model.values, result.answer.iterate),
         plan=plan._replace(rough=plan.rough and not review.done),
         warm=True,
         perturbation=0.0,
         first_sizes=result.sizes,
         memory=result.memory,
         former_gap=review.gap,
-        saddle_cost=_saddle_cost(result, tolerance),
+        saddle_cost=saddle_cost,
     )
-    if curvature is None:
-        return following
-    if curvature.escape is not None:
-        return replace(following, iterate=curvature.escape, plan=_unfitted(result), saddle_cost=answer.cost)
-    if result.gap > tolerance:
-        lags = (review.done or curvature.gain > review.gap) and result.exit is Exit.SOLVED
-        return replace(following, iteration_share=following.iteration_share / 10) if lags else following
-    if review.done and (excess := method.rules.propagation_excess(result)) > 1:
-        return _tightened(method, result, following, excess)
-    return following
 
 
-def _saddle_cost(result: MeshResult, tolerance: float) -> float:
-    """Negative curvature that led nowhere is of higher order than the objective, and is not tried again."""
-    return math.inf if result.attempt.may_escape(result.answer, tolerance) else -math.inf
+def _solve_finer(run: Run, result: MeshResult) -> Attempt:
+    """Return the next attempt. After a rough solve, the usual accuracy is already finer."""
+    following, factor = _refine(run, result), 10 if result.assessment.is_certified else 1
+    return replace(following, iteration_share=following.iteration_share / factor)
 
 
-def _tightened(method: DirectMethod, result: MeshResult, following: Attempt, excess: float) -> Attempt:
-    """The dynamics amplify what each interval misses, so each must miss less."""
-    assert result.review is not None
-    tolerance = method.options.tolerance
-    share = min(result.review.error / tolerance, following.mesh_share) / min(2 * excess, 100)
+def _tighten(run: Run, result: MeshResult) -> Attempt:
+    method, assessment, tolerance = run.method, result.assessment, run.method.options.tolerance
+    share = min(assessment.error / tolerance, assessment.mesh_share) / min(2 * assessment.miss, 100)
     review = method.refiner.review(result.attempt.plan, result.answer, share * tolerance)
     plan = review.next
-    if review.done:  # the estimate is blind to it
-        scheme = plan.mesh.scheme
-        halved = replace(scheme, breaks=subdivided(scheme.breaks, np.full(scheme.intervals, 2)))
-        plan = MeshPlan(Mesh(halved), plan.rough, None if plan.mesh.parts else plan.memory)
-    return replace(following, plan=plan, mesh_share=share)
+    if review.done:  # the estimate is blind to the miss
+        plan = MeshPlan(_cut(plan.mesh, 2), plan.rough, None if plan.mesh.parts else plan.memory)
+    return replace(_refine(run, result), plan=plan, mesh_share=share)
 
 
-def _resumed(result: MeshResult, answers: list[MeshResult]) -> Attempt:
-    """What is next when the optimiser left nothing to judge."""
-    attempt, iterate = result.attempt, result.answer.iterate
-    if result.exit is Exit.SOLVED:
-        return replace(attempt, iterate=iterate.without_costates(), hold_durations=False, perturbation=0.0)
-    if result.exit is Exit.INTERRUPTED:
-        plan = _unfitted(result)._replace(rough=True)
-        return replace(attempt, iterate=iterate, plan=plan, perturbation=0.0, first_sizes=None)
+def _escape(run: Run, result: MeshResult) -> Attempt:
+    assert result.curvature is not None and result.curvature.escape is not None
+    escape, cost = result.curvature.escape, result.answer.cost
+    return replace(_refine(run, result), iterate=escape, plan=_unfitted(result), saddle_cost=cost)
+
+
+def _rescale(run: Run, result: MeshResult) -> Attempt:
+    plan = _unfitted(result)._replace(rough=True)
+    return replace(result.attempt, iterate=result.answer.iterate, plan=plan, perturbation=0.0, first_sizes=None)
+
+
+def _release(run: Run, result: MeshResult) -> Attempt:
+    iterate = result.answer.iterate.without_costates()
+    return replace(result.attempt, iterate=iterate, hold_durations=False, perturbation=0.0)
+
+
+def _retreat(run: Run, result: MeshResult) -> Attempt:
+    sound = _refine(run, run.answers[-1]) if run.answers else run.results[0].attempt
+    return replace(sound, plan=MeshPlan(_cut(result.attempt.plan.mesh, 4), rough=True))
+
+
+def _restart(run: Run, result: MeshResult) -> Attempt:
+    attempt, iterate = result.attempt, run.answers[-1].answer.iterate
     plan = MeshPlan(Mesh(attempt.plan.mesh.scheme), rough=True)
-    return Attempt(
-        answers[-1].answer.iterate, plan, perturbation=PERTURBATION, first_sizes=attempt.first_sizes
-    )
+    return Attempt(iterate, plan, perturbation=PERTURBATION, first_sizes=attempt.first_sizes)
+
+
+_REMEDIES: dict[Remedy, Callable[[Run, MeshResult], Attempt]] = {
+    Remedy.REFINE: _refine,
+    Remedy.SOLVE_FINER: _solve_finer,
+    Remedy.TIGHTEN: _tighten,
+    Remedy.ESCAPE: _escape,
+    Remedy.RESCALE: _rescale,
+    Remedy.RELEASE: _release,
+    Remedy.RETREAT: _retreat,
+    Remedy.RESTART: _restart,
+}
+
+
+def _cut(mesh: Mesh, pieces: int) -> Mesh:
+    """Return one mesh for all the parts, with each interval cut into so many pieces."""
+    scheme = replace(mesh.scheme, breaks=subdivided(mesh.scheme.breaks, np.full(mesh.scheme.intervals, pieces)))
+    return Mesh(scheme, enclosed=mesh.enclosed)
 
 
 def _unfitted(result: MeshResult) -> MeshPlan:
-    """The result's mesh, with its breaks where they have moved to, and no arcs to hold the controls."""
+    """Return the result's mesh, with its breaks where they have moved to, and no arcs to hold the controls."""
     plan, iterate = result.attempt.plan, result.answer.iterate
     return plan._replace(mesh=plan.mesh.unfitted(iterate.breaks, iterate.own_breaks))

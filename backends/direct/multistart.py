@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from backends.direct.diagnosis import contradiction
-from backends.direct.mesh_loop import Run, advanced
-from backends.direct.records import DirectMethod, Ending, MeshResult, Termination
-from backends.direct.report import as_solution
+from backends.direct.mesh_loop import advanced
+from backends.direct.one_mesh import flown
+from backends.direct.records import DirectMethod, Ending, MeshResult, Run
+from backends.direct.remedies import Termination
 from backends.direct.restarts import restarts, without_relaxing
 from backends.direct.starts import continued_run, first_runs, on_own_meshes, resumed_run, unsolved_runs
+from backends.direct.verdict import as_solution, best_result
 from ocp import Solution, Status
 
 
@@ -106,12 +108,10 @@ def finished(runs: list[Run], margin: float) -> list[Run]:
 
 def _concluded(best: Run, others: list[Run]) -> Run:
     """With an ending that tells of a limit, or of a rival that was left behind."""
-    method, limit = best.method, best.method.monitor.limit
+    limit = best.method.monitor.limit
     if not _succeeded(best) and limit is not None:
-        ending = Ending(Termination.USER_LIMIT, limit, None)
-        return replace(
-            best, ending=method.rules.cut_short(best.results, *ending[:2]) if best.results else ending
-        )
+        result = best_result(best) if best.results else None
+        return replace(best, ending=Ending(Termination.USER_LIMIT, limit, result))
     assert best.ending is not None
     unfinished = [
         run
@@ -137,11 +137,11 @@ def _succeeded(run: Run) -> bool:
 
 
 def _is_feasible(run: Run) -> bool:
-    return bool(run.answers) and run.method.rules.propagation_excess(_reported(run)) <= 1
+    return bool(run.answers) and flown(run.method, _reported(run)).assessment.miss <= 1
 
 
 def _may_go_on(run: Run) -> bool:
-    return run.method.rules.persistent and not run.method.monitor.limit
+    return not (run.method.as_in_paper or run.method.monitor.limit)
 
 
 def _calls_for_restart(run: Run) -> bool:
@@ -154,8 +154,8 @@ def _cost(run: Run) -> float:
     """With a penalty for what an unfinished solve leaves infeasible."""
     if not run.results:
         return math.inf
-    result = _reported(run)
-    return result.answer.cost + (result.review is None) * result.infeasibility * result.answer.cost_size
+    found = _reported(run).assessment
+    return found.cost + (not found.is_answer) * found.infeasibility * found.cost_size
 
 
 def _ceiling(run: Run, margin: float) -> float:
@@ -164,14 +164,14 @@ def _ceiling(run: Run, margin: float) -> float:
 
 def _uncertainty(run: Run) -> float:
     """How much lower the cost may yet turn out: its gap, or its last change if that is larger."""
-    if not run.results or run.results[-1].outgrown:
+    if not run.results or run.results[-1].assessment.outgrown:
         return math.inf
-    result, answers = _reported(run), run.answers
-    size = result.answer.cost_size
-    if len(answers) < 2 or result.review is None:
+    found, answers = _reported(run).assessment, run.answers
+    size = found.cost_size
+    if len(answers) < 2 or not found.is_answer:
         return SETTINGS.first_uncertainty * size
-    gap = result.gap if result.curvature else result.review.gap
-    return max(abs(result.answer.cost - answers[-2].answer.cost), min(gap, SETTINGS.first_uncertainty) * size)
+    gap = found.gap if found.is_certified else found.mesh_gap
+    return max(abs(found.cost - answers[-2].answer.cost), min(gap, SETTINGS.first_uncertainty) * size)
 
 
 def _priority(run: Run) -> tuple[bool, float]:
@@ -188,7 +188,7 @@ def _ranked(runs: list[Run]) -> list[Run]:
             return 1, -math.inf
         if run.answers and _status(run) is not Status.INFEASIBLE:
             return 1, _cost(run)
-        return 2, _reported(run).infeasibility if run.results else math.inf
+        return 2, _reported(run).assessment.infeasibility if run.results else math.inf
 
     return sorted(runs, key=rank)
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,15 @@ from backends.direct.diagnosis import blame
 from backends.direct.initial_guess import perturbed
 from backends.direct.kept import Resumed, keep
 from backends.direct.records import Attempt, Curvature, DirectMethod, MeshResult
+from backends.direct.remedies import SETTINGS as DIAGNOSIS
+from backends.direct.remedies import Assessment, is_too_costly
 from backends.optimisation.decrement import decrement_at
 from backends.optimisation.interface import Exit, Outcome, Task
 from backends.refinement.interface import Answer
 from backends.refinement.limiter import without_overshoots
 from backends.refinement.needles import needle_variations
 from ocp.numerics.evaluator import Array
+from ocp.verification.feasibility import tolerance_for, verify
 from ocp.verification.functionals import Measures
 from ocp.verification.optimality import ACCEPTABLE
 
@@ -62,19 +65,39 @@ class Shared(NamedTuple):
 
 
 def solve_on_mesh(
-    method: DirectMethod, attempt: Attempt, ready: Shared | Resumed | None = None
+    method: DirectMethod, attempt: Attempt, earlier: Sequence[MeshResult], ready: Shared | Resumed | None = None
 ) -> tuple[MeshResult, Array]:
-    """With the scaled unknowns at which it ended."""
+    """Return what came of the attempt after these results of its run, and the scaled unknowns at its end."""
     shared, resumed = (ready, None) if isinstance(ready, Shared) else (None, ready)
     with method.monitor.timing("assembly"):
         transcribed = ready.transcribed if ready else _transcribed(method, attempt)
         task = _task(method, attempt, transcribed, shared)
+    before = len(method.monitor.history)
     outcome = method.optimiser.optimise(task, method.monitor)
     with method.monitor.timing("refinement"):
-        result = _assessed(method, attempt, task, outcome, transcribed.first_sizes)
+        steps = len(method.monitor.history) - before
+        result = _reviewed(method, _unjudged(method, attempt, task, outcome, transcribed.first_sizes, steps))
+    if _may_end_its_run(method, task, [one.assessment for one in (*earlier, result)]):
+        with method.monitor.timing("certificate"):
+            result = _certified(method, result, task, outcome)
     if shared is None and not keep(method, transcribed, result, outcome.point, resumed):
         task.program.forget()
     return result, outcome.point.z
+
+
+def flown(method: DirectMethod, result: MeshResult) -> MeshResult:
+    """Return the result with what its control misses in flight."""
+    miss = 0.0
+    if method.verifies:
+        with method.monitor.timing("verification"):
+            found = verify(method.model, result.answer.trajectory)
+        errors = found.terminal_error, found.path_violation
+        miss = max(errors) if np.isfinite([*errors, found.objective]).all() else math.inf
+    return _noting(result, miss=miss / tolerance_for(method.options))
+
+
+def _noting(result: MeshResult, **findings: Any) -> MeshResult:
+    return replace(result, assessment=replace(result.assessment, **findings))
 
 
 def _transcribed(method: DirectMethod, attempt: Attempt) -> Transcribed:
@@ -92,7 +115,7 @@ def _task(method: DirectMethod, attempt: Attempt, transcribed: Transcribed, shar
         start = start._replace(z=perturbed(program, start.z, attempt.perturbation))
 
     def should_stop(z: Array, cost: float) -> bool:
-        outgrown = method.rules.persistent and _has_outgrown(z)
+        outgrown = not method.as_in_paper and _has_outgrown(z)
         overdue = method.monitor.work > attempt.most_work
         return outgrown or overdue or (shared is not None and shared.is_known(z, cost))
 
@@ -114,38 +137,82 @@ def _has_outgrown(z: Array) -> bool:
     return bool(np.abs(z).max() > SETTINGS.outgrown)
 
 
-def _assessed(
-    method: DirectMethod, attempt: Attempt, task: Task, outcome: Outcome, sizes: Array
+def _unjudged(
+    method: DirectMethod, attempt: Attempt, task: Task, outcome: Outcome, sizes: Array, steps: int
 ) -> MeshResult:
+    """Return what the optimiser left, before its mesh is judged."""
     program, point = task.program, outcome.point
     answer = _answer(method, program, point, sizes)
     violation = float(program.violations(program.values(point.z)[1]).max())
-    result = MeshResult(
-        attempt,
-        outcome.exit,
-        answer,
-        accuracy=task.accuracy,
+    settled = method.as_in_paper and outcome.exit is Exit.OUT_OF_ITERATIONS and _is_at_rest(method, answer)
+    assessment = Assessment(
+        exit=Exit.SOLVED if settled else outcome.exit,
+        nodes=len(program.scheme.nodes),
+        cost=answer.cost,
+        cost_size=answer.cost_size,
+        effort=steps * (program.jacobian_pattern.nnz + len(program.hessian_pattern.rows)),
         infeasibility=math.inf if math.isnan(violation) else violation,
-        relaxation_gap=method.transfer.relaxation_gap(program, point.z),
-        sizes=sizes,
-        memory=outcome.memory,
         outgrown=_has_outgrown(point.z),
-        convex=program.has_convex_rows,
+        slack=method.transfer.relaxation_gap(program, point.z),
+        mesh_share=attempt.mesh_share,
     )
-    if outcome.exit is Exit.INFEASIBLE:
-        return replace(result, blame=blame(method.model, program, point, answer.trajectory))
-    if attempt.hold_durations or not method.rules.can_judge(outcome.exit, result.infeasibility):
+    fault = blame(method.model, program, point, answer.trajectory) if outcome.exit is Exit.INFEASIBLE else ""
+    convex = program.has_convex_rows
+    return MeshResult(attempt, answer, assessment, task.accuracy, sizes, outcome.memory, convex, fault)
+
+
+def _is_at_rest(method: DirectMethod, answer: Answer) -> bool:
+    """Return whether the last iterates are feasible and cost the same, as the paper's are at its cap."""
+    recent, tolerance = method.monitor.history[-4:], method.options.tolerance
+    at_rest = np.ptp([record.objective for record in recent]) <= tolerance * answer.cost_size
+    return bool(at_rest and max(record.infeasibility for record in recent) <= tolerance)
+
+
+def _reviewed(method: DirectMethod, result: MeshResult) -> MeshResult:
+    """Return the result with its mesh's errors, if it is an answer or seems to show that there is no bound."""
+    attempt, found = result.attempt, result.assessment
+    if method.as_in_paper:
+        is_answer = found.exit in (Exit.SOLVED, Exit.OUT_OF_ITERATIONS)
+    else:
+        unfinished = found.exit in (Exit.STALLED, Exit.OUT_OF_ITERATIONS)
+        is_answer = found.exit is Exit.SOLVED or (unfinished and found.infeasibility <= DIAGNOSIS.gross)
+    is_answer &= not attempt.hold_durations
+    if not (is_answer or found.outgrown or found.exit is Exit.UNBOUNDED):
         return result
-    review = method.refiner.review(attempt.plan, answer, method.options.tolerance * attempt.mesh_share)
-    if task.rough:
-        return replace(result, review=review)
-    if not method.rules.measures_optimality:
-        return replace(result, review=review, curvature=Curvature(0.0, math.nan, "unknown"))
-    with method.monitor.timing("certificate"):
-        curvature = _curvature(method, attempt, task, outcome, answer)
-        if curvature.escape is None:
-            curvature = _by_weierstrass(method, attempt, answer, review.gap + curvature.gain) or curvature
-        return replace(result, review=review, curvature=curvature)
+    review = method.refiner.review(attempt.plan, result.answer, method.options.tolerance * attempt.mesh_share)
+    if not is_answer:
+        return _noting(result, error=0.0 if result.convex else review.error)
+    return _noting(
+        replace(result, review=review),
+        is_answer=True,
+        error=review.error,
+        mesh_gap=review.gap,
+        mesh_suffices=review.done,
+        next_nodes=found.nodes if review.done else len(review.next.mesh.scheme.nodes),
+    )
+
+
+def _may_end_its_run(method: DirectMethod, task: Task, history: Sequence[Assessment]) -> bool:
+    """Return whether the last solve is worth certifying. A rough one is, if the next may not be made."""
+    last = history[-1]
+    acceptable = last.mesh_gap <= ACCEPTABLE * method.options.tolerance
+    return last.is_answer and (not task.rough or (acceptable and is_too_costly(history)))
+
+
+def _certified(method: DirectMethod, result: MeshResult, task: Task, outcome: Outcome) -> MeshResult:
+    if not method.certifies:
+        return _noting(result, is_certified=True, iteration_gap=0.0)
+    attempt, answer = result.attempt, result.answer
+    curvature = _curvature(method, attempt, task, outcome, answer)
+    if curvature.escape is None:
+        gap = result.assessment.mesh_gap + curvature.gain
+        curvature = _by_weierstrass(method, attempt, answer, gap) or curvature
+    return _noting(
+        replace(result, curvature=curvature),
+        is_certified=True,
+        iteration_gap=curvature.gain,
+        is_saddle=curvature.escape is not None,
+    )
 
 
 def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_sizes: Array) -> Answer:
@@ -179,7 +246,7 @@ def _curvature(
     method: DirectMethod, attempt: Attempt, task: Task, outcome: Outcome, answer: Answer
 ) -> Curvature:
     program, point, tolerance = task.program, outcome.point, method.options.tolerance
-    decrement = outcome.decrement or decrement_at(program, point)
+    decrement = decrement_at(program, point)
     relative = program.scales.cost / answer.cost_size
     gain, stationarity = relative * decrement.gain, relative * decrement.stationarity
     if math.isnan(decrement.curvature):

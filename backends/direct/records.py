@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from enum import StrEnum
-from typing import Any, ClassVar, NamedTuple, Protocol
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from backends.collocation.reduced import Reduced, reduce
 from backends.collocation.transfer import Iterate, Transfer
+from backends.direct.remedies import Assessment, Remedy, Termination
 from backends.monitor import Monitor
-from backends.optimisation.interface import Exit, Optimiser
+from backends.optimisation.interface import Optimiser
 from backends.reductions import RELAXING, Chain
 from backends.refinement.interface import Answer, MeshPlan, Refiner, Review
 from ocp import Model, Options, Status
@@ -63,53 +64,24 @@ class Curvature(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MeshResult:
+    """What came of one attempt."""
+
     attempt: Attempt
-    exit: Exit
     answer: Answer
+    assessment: Assessment
     accuracy: float
     """What the optimiser was asked for."""
-    infeasibility: float
-    """The largest scaled violation of the program's rows."""
-    relaxation_gap: float
     sizes: Array
     memory: Any
-    outgrown: bool
-    """Whether the unknowns have far outgrown their scales."""
     convex: bool
     """Whether the constraints are, so that no other start could do better."""
     blame: str = ""
     review: Review | None = None
     """None unless the optimiser came near enough to a solution for the mesh to be judged."""
     curvature: Curvature | None = None
-    """None too if the solve was rough."""
-
-    @property
-    def nodes(self) -> int:
-        return len(self.attempt.plan.mesh.scheme.nodes)
-
-    @property
-    def gap(self) -> float:
-        """The objective's relative distance from the local optimum, by the mesh and the iteration."""
-        return self.review.gap + self.curvature.gain if self.review and self.curvature else math.inf
-
-    @property
-    def is_saddle(self) -> bool:
-        return self.curvature is not None and self.curvature.escape is not None
-
-
-class Termination(StrEnum):
-    """The rule that ended a solve, as `details["termination"]` names it."""
-
-    TOLERANCE_MET = "tolerance_met"
-    PAPER_TEST = "paper_test"
-    NO_PROGRESS = "no_progress"
-    FIXED_MESH = "fixed_mesh"
-    NODE_LIMIT = "node_limit"
-    USER_LIMIT = "user_limit"
-    SLACK_RELAXATION = "slack_relaxation"
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
-    OPTIMISER_FAILED = "optimiser_failed"
+    """None too if the solve was rough, or the method measures none."""
+    remedy: Remedy | None = None
+    """What was done about it, unless it ended its run."""
 
 
 class Ending(NamedTuple):
@@ -118,28 +90,6 @@ class Ending(NamedTuple):
     result: MeshResult | None
     """The one to report."""
     message: str = ""
-
-
-class Rules(Protocol):
-    """When a sequence of meshes ends; `termination.py` has them all."""
-
-    persistent: ClassVar[bool]
-    """Whether a start is perturbed, rescaled and restarted as needed."""
-    measures_optimality: ClassVar[bool]
-
-    def can_judge(self, exit: Exit, infeasibility: float) -> bool:
-        """Whether what the optimiser left is near enough to a solution to refine its mesh."""
-        ...
-
-    def propagation_excess(self, result: MeshResult) -> float:
-        """The error of the answer's verification, over what is allowed."""
-        ...
-
-    def ending(self, results: Sequence[MeshResult]) -> Ending | None: ...
-
-    def cut_short(self, results: Sequence[MeshResult], termination: Termination, status: Status) -> Ending:
-        """With the best of the results."""
-        ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +101,13 @@ class DirectMethod:
     monitor: Monitor
     transfer: Transfer
     optimiser: Optimiser
-    refiner: Refiner
-    rules: Rules
+    make_refiner: Callable[[Model, Reduced, Options], Refiner]
+    as_in_paper: bool = False
+    """Whether it has the paper's stopping test, and neither perturbs, rescales nor restarts."""
+    certifies: bool = True
+    """Whether the iteration's gap and the curvature are measured, or taken on trust."""
+    verifies: bool = True
+    """Whether an answer's control is flown; one that is only to start another method need not be."""
 
     @classmethod
     def of(
@@ -161,12 +116,31 @@ class DirectMethod:
         options: Options,
         monitor: Monitor,
         optimiser: Optimiser,
-        refiner: Callable[[Model, Reduced, Options], Refiner],
-        rules: Callable[[Model, Options, Monitor], Rules],
+        make_refiner: Callable[[Model, Reduced, Options], Refiner],
         reductions: Chain = RELAXING,
     ) -> DirectMethod:
+        """Return the method, with the model reduced for this optimiser."""
         with monitor.timing("build"), np.errstate(all="ignore"):
-            reduced = reduce(model, optimiser.chain, reductions)
-            transfer = Transfer(reduced, model)
-        meshes = refiner(model, reduced, options)
-        return cls(model, options, monitor, transfer, optimiser, meshes, rules(model, options, monitor))
+            transfer = Transfer(reduce(model, optimiser.chain, reductions), model)
+        return cls(model, options, monitor, transfer, optimiser, make_refiner)
+
+    @cached_property
+    def refiner(self) -> Refiner:
+        return self.make_refiner(self.model, self.transfer.reduced, self.options)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One start on its way through the meshes."""
+
+    method: DirectMethod
+    name: str
+    next: Attempt
+    """What is to be solved, unless the run has ended."""
+    results: tuple[MeshResult, ...] = ()
+    ending: Ending | None = None
+
+    @property
+    def answers(self) -> list[MeshResult]:
+        """The results whose meshes were judged."""
+        return [result for result in self.results if result.assessment.is_answer]

@@ -11,13 +11,11 @@ from backends.collocation.functions import durations
 from backends.collocation.reduced import reduce
 from backends.collocation.transfer import Iterate, Transfer
 from backends.direct.initial_guess import SKETCH, from_start, propagated
-from backends.direct.mesh_loop import PERTURBATION, Run
-from backends.direct.records import Attempt, DirectMethod
+from backends.direct.mesh_loop import PERTURBATION
+from backends.direct.records import Attempt, DirectMethod, Run
 from backends.direct.starts import SETTINGS as START
 from backends.direct.starts import first_runs
 from backends.reductions import EXACT
-from backends.refinement.adaptive import Adaptive
-from backends.refinement.partwise import Partwise
 from ocp import ModelError
 from ocp.core.guess import Start
 
@@ -52,11 +50,9 @@ def restarts(failed: Run) -> Iterator[Run]:
 def without_relaxing(method: DirectMethod, relaxed: Iterate) -> Iterator[list[Run]]:
     """With the original nonconvex constraints: from the relaxed answer, and then from the starts."""
     reduced = reduce(method.model, method.optimiser.chain, EXACT)
-    assert isinstance(method.refiner, Adaptive | Partwise)
-    refiner = replace(method.refiner, reduced=reduced)
-    exact = replace(method, transfer=Transfer(reduced, method.model), refiner=refiner)
+    exact = replace(method, transfer=Transfer(reduced, method.model))
     iterate = relaxed.without_costates()
-    attempt = Attempt(iterate, refiner.first(iterate), perturbation=PERTURBATION)
+    attempt = Attempt(iterate, exact.refiner.first(iterate), perturbation=PERTURBATION)
     yield [Run(exact, "without the relaxation", attempt)]
     yield first_runs(exact)
 

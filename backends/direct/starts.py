@@ -10,13 +10,10 @@ import numpy as np
 from backends.collocation.program import PrimalDual, Program
 from backends.direct.initial_guess import SKETCH, from_solution, from_start
 from backends.direct.kept import taken
-from backends.direct.mesh_loop import Run, advanced
+from backends.direct.mesh_loop import advanced
 from backends.direct.one_mesh import Shared
-from backends.direct.records import Attempt, DirectMethod
-from backends.direct.termination import AsSeed
-from backends.refinement.adaptive import Adaptive
+from backends.direct.records import Attempt, DirectMethod, Run
 from backends.refinement.interface import Answer
-from backends.refinement.partwise import Partwise
 from ocp import ModelError, Solution
 from ocp.numerics.evaluator import Array
 
@@ -69,7 +66,7 @@ def unsolved_runs(method: DirectMethod) -> list[Run]:
             errors.append(error)
             continue
         automatic = not start.names & {*model.states, *model.controls}
-        perturbation = SETTINGS.symmetry_breaking * (automatic and method.rules.persistent)
+        perturbation = SETTINGS.symmetry_breaking * (automatic and not method.as_in_paper)
         runs.append(Run(method, start.name, Attempt(iterate, plan, perturbation=perturbation)))
     if not runs:
         raise errors[0]
@@ -118,13 +115,12 @@ def continued_run(method: DirectMethod, name: str, answer: Answer) -> Run:
 
 def on_own_meshes(method: DirectMethod) -> DirectMethod | None:
     """As if `nodes` were not given; None unless there are starts to race, and that would be far cheaper."""
-    nodes, refiner = method.options.nodes, method.refiner
-    if nodes is None or len(method.model.starts) < 2 or not isinstance(refiner, Adaptive | Partwise):
+    nodes = method.options.nodes
+    if nodes is None or len(method.model.starts) < 2 or method.as_in_paper:
         return None
     tolerance = max(method.options.tolerance, SETTINGS.racing_tolerance)
     options = replace(method.options, nodes=None, refine=True, max_nodes=nodes, tolerance=tolerance)
-    rules = AsSeed(method.model, options, method.monitor)
-    coarse = replace(method, options=options, refiner=replace(refiner, options=options), rules=rules)
+    coarse = replace(method, options=options, verifies=False)
     first_nodes = len(unsolved_runs(coarse)[0].next.plan.mesh.scheme.nodes)
     return coarse if SETTINGS.worth_racing * first_nodes <= nodes else None
 

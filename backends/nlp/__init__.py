@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from backends.direct.multistart import best_of_starts
 from backends.direct.records import DirectMethod
-from backends.direct.termination import ByCertificate
 from backends.monitor import Monitor
 from backends.nlp.ipopt import Ipopt
 from backends.nlp.options import NlpOptions
@@ -20,5 +19,5 @@ class NlpBackend:
 
     def solve(self, model: Model, guess: Solution | None, options: Options) -> Solution:
         optimiser = Ipopt(options.ipopt if isinstance(options, NlpOptions) else {})
-        method = DirectMethod.of(model, options, Monitor(options), optimiser, Partwise, ByCertificate)
+        method = DirectMethod.of(model, options, Monitor(options), optimiser, Partwise)
         return best_of_starts(method, guess)

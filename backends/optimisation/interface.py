@@ -11,7 +11,6 @@ import numpy as np
 
 from backends.collocation.program import PrimalDual, Program
 from backends.monitor import Monitor
-from backends.optimisation.decrement import Decrement
 from backends.reductions import Chain
 from ocp.numerics.evaluator import Array
 
@@ -57,8 +56,6 @@ class Outcome(NamedTuple):
     point: PrimalDual
     """If the program is infeasible, the multipliers say which rows make it so."""
     memory: Any = None
-    decrement: Decrement | None = None
-    """At the point, if the optimiser has measured it on its way."""
 
 
 class Optimiser(Protocol):

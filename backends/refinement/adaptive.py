@@ -226,7 +226,7 @@ class FirstMeshOnly(Adaptive):
     """For answers that are only to start another method."""
 
     def review(self, plan: MeshPlan, answer: Answer, tolerance: float) -> Review:
-        return Review(math.nan, 0.0, True, lambda: plan)
+        return Review(0.0, 0.0, True, lambda: plan)
 
 
 def _overshot(answer: Answer, switches: Array, tolerance: float) -> set[int]:

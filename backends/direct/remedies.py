@@ -1,0 +1,255 @@
+"""What the loop over meshes does next, as a pure function of what its solves have shown."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from itertools import takewhile
+
+from backends.optimisation.interface import Exit
+from ocp import Options
+from ocp.verification.optimality import ACCEPTABLE
+
+
+@dataclass(frozen=True)
+class DiagnosisSettings:
+    """All by measurement."""
+
+    progress: float = 0.5
+    patience: int = 6
+    """More work pays if the distance from the tolerance falls by that factor within so many meshes."""
+    most_meshes: int = 50
+    rescalings: int = 8
+    """The unknowns may outgrow their scales so many times in a row: by about 1e12 in all."""
+    gross: float = 1e-2
+    """A relaxation's gap, an error of the mesh or a violation that is no longer a small correction."""
+    tries: int = 3
+    """The meshes in a row that must show a fault before it counts as the problem's own."""
+    affordable: float = 1e7
+    """The effort that any run may spend on closing an acceptable gap: some seconds."""
+    first_meshes: float = 10
+    """A larger run may spend this many times the effort of its first mesh."""
+
+
+SETTINGS = DiagnosisSettings()
+
+
+class Remedy(StrEnum):
+    """What is done about a solve that does not end its run, as `details["meshes"]` names it."""
+
+    REFINE = "refine"
+    """Move breaks to the switches, enclose limits, and cut the intervals that are too coarse."""
+    SOLVE_FINER = "solve_finer"
+    """Ask more accuracy of the optimiser, since the mesh is not what keeps the gap open."""
+    TIGHTEN = "tighten"
+    """Ask more accuracy of each interval, since the flight amplifies their errors."""
+    ESCAPE = "escape"
+    """Go on from a cheaper point beside a saddle."""
+    RESCALE = "rescale"
+    """Go on from the iterate, in scales that are taken from it."""
+    RELEASE = "release"
+    """Free the durations that were held."""
+    RETREAT = "retreat"
+    """Go back to the last sound iterate on a finer mesh, since the optimiser fed on the mesh's errors."""
+    RESTART = "restart"
+    """Go back to the last answer, and perturb it."""
+    VERIFY = "verify"
+    """Fly the answer's control, and diagnose again."""
+
+
+class Termination(StrEnum):
+    """The rule that ended a solve, as `details["termination"]` names it."""
+
+    TOLERANCE_MET = "tolerance_met"
+    PAPER_TEST = "paper_test"
+    NO_PROGRESS = "no_progress"
+    TOO_COSTLY = "too_costly"
+    FIXED_MESH = "fixed_mesh"
+    NODE_LIMIT = "node_limit"
+    USER_LIMIT = "user_limit"
+    SLACK_RELAXATION = "slack_relaxation"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    OPTIMISER_FAILED = "optimiser_failed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    """What the solve of one mesh showed. Errors and gaps are relative, and infinite until they are measured."""
+
+    exit: Exit
+    nodes: int
+    cost: float
+    cost_size: float
+    effort: float = 0.0
+    """The optimiser's steps times the nonzeros of the derivatives: a time that is the same on any machine."""
+    infeasibility: float = 0.0
+    """The largest scaled violation of the program's rows."""
+    outgrown: bool = False
+    """Whether the unknowns have far outgrown their scales."""
+    slack: float = 0.0
+    """The relaxations' gap."""
+    mesh_share: float = 1.0
+    """The share of the tolerance that the mesh was held to."""
+    is_answer: bool = False
+    """Whether the optimiser came near enough to a solution for its mesh to be refined."""
+    error: float = math.inf
+    """The largest in any interval."""
+    mesh_gap: float = math.inf
+    mesh_suffices: bool = False
+    next_nodes: int = 0
+    """Of the mesh that refinement proposes."""
+    iteration_gap: float = math.inf
+    is_certified: bool = False
+    """Whether the iteration's gap and the curvature were measured, which a rough solve is spared."""
+    is_saddle: bool = False
+    miss: float = math.nan
+    """What the flown control misses, over what it may; NaN until it is flown."""
+
+    @property
+    def gap(self) -> float:
+        """The objective's relative distance from the local optimum, by the mesh and the iteration."""
+        return self.mesh_gap + self.iteration_gap
+
+    @property
+    def distance(self) -> float:
+        """The largest of the known measures that must come within the tolerance."""
+        return max(self.gap if self.is_certified else self.mesh_gap, self.error)
+
+    def meets(self, tolerance: float) -> bool:
+        """Return whether it has converged, if its control flies."""
+        return self.mesh_suffices and self.gap <= tolerance and not self.is_saddle
+
+
+History = Sequence[Assessment]
+
+
+def diagnose(history: History, options: Options) -> Remedy | Termination:
+    """Return what to do after the last solve of a run, or why to stop."""
+    last, answers, tolerance = history[-1], _answers(history), options.tolerance
+    if not last.is_answer:
+        return _without_answer(history, options)
+    if _stays_slack(answers):
+        return Termination.SLACK_RELAXATION
+
+    acceptable = last.gap <= ACCEPTABLE * tolerance and not last.is_saddle
+    if last.meets(tolerance):
+        enough = Termination.TOLERANCE_MET
+    elif acceptable and is_too_costly(history):
+        enough = Termination.TOO_COSTLY
+    elif acceptable and _stagnates(_certified_meshes(answers), SETTINGS.tries):
+        enough = Termination.NO_PROGRESS
+    else:
+        enough = None
+    if enough and math.isnan(last.miss):
+        return Remedy.VERIFY
+    if enough and last.miss <= 1:
+        return enough
+    return _limit_reached(history, options) or _remedy(last, options)
+
+
+def diagnose_as_in_paper(history: History, options: Options) -> Remedy | Termination:
+    """Return the same for the paper's method, which refines a few meshes whose iterates did not settle."""
+    if history[-1].exit is Exit.OUT_OF_ITERATIONS:
+        may_refine = options.refine and len(history) <= SETTINGS.tries
+        return Remedy.REFINE if may_refine else Termination.OPTIMISER_FAILED
+    found = diagnose(history, options)
+    return Termination.PAPER_TEST if found is Termination.TOLERANCE_MET else found
+
+
+def is_too_costly(history: History) -> bool:
+    """Return whether the next mesh would take the run beyond the effort that an acceptable gap is worth."""
+    last = history[-1]
+    if last.mesh_suffices:
+        return False
+    first = next(one for one in history if one.is_answer)
+    expected = sum(one.effort for one in history) + last.effort * last.next_nodes / last.nodes
+    return expected > max(SETTINGS.affordable, SETTINGS.first_meshes * first.effort)
+
+
+def _remedy(last: Assessment, options: Options) -> Remedy:
+    if last.is_saddle:
+        return Remedy.ESCAPE
+    if last.meets(options.tolerance):
+        return Remedy.TIGHTEN
+    if not last.is_certified:
+        is_last_mesh = last.mesh_suffices or last.next_nodes > options.max_nodes
+        return Remedy.SOLVE_FINER if is_last_mesh else Remedy.REFINE
+    lags = last.gap > options.tolerance and (last.mesh_suffices or last.iteration_gap > last.mesh_gap)
+    return Remedy.SOLVE_FINER if lags and last.exit is Exit.SOLVED else Remedy.REFINE
+
+
+def _limit_reached(history: History, options: Options) -> Termination | None:
+    last, answers = history[-1], _answers(history)
+    if last.is_certified:
+        if not options.refine and last.mesh_suffices and last.iteration_gap <= options.tolerance:
+            return Termination.FIXED_MESH
+        if last.next_nodes > options.max_nodes:
+            return Termination.NODE_LIMIT
+    if last.meets(options.tolerance):
+        looser = [one for one in answers if one.mesh_share > last.mesh_share and one.miss > 1]
+        is_stuck = bool(looser) and last.miss > 0.8 * looser[-1].miss
+    else:
+        is_stuck = _stagnates([one for one in answers if one.mesh_share == last.mesh_share], SETTINGS.patience)
+    return Termination.NO_PROGRESS if is_stuck or len(history) >= SETTINGS.most_meshes else None
+
+
+def _without_answer(history: History, options: Options) -> Remedy | Termination:
+    last, answers = history[-1], _answers(history)
+    if answers and answers[-1].slack > SETTINGS.gross:
+        # A slack vector may sit at its cone's apex, which is trouble that the original problem has not.
+        return Termination.SLACK_RELAXATION
+    growing = _latest(history, lambda one: one.outgrown and one.nodes == last.nodes)
+    if last.exit is Exit.UNBOUNDED or len(growing) >= SETTINGS.rescalings:
+        meshes = {one.nodes for one in history if not one.is_answer}
+        if last.error > SETTINGS.gross and options.refine and len(meshes) < SETTINGS.tries:
+            return Remedy.RETREAT
+        if last.exit is Exit.UNBOUNDED or _falls_freely(growing):
+            return Termination.UNBOUNDED
+    elif not _has_failed(last) and len(history) < SETTINGS.most_meshes:
+        return Remedy.RELEASE if last.exit is Exit.SOLVED else Remedy.RESCALE
+    if _has_failed(last) and answers and sum(map(_has_failed, history)) == 1:
+        return Remedy.RESTART
+    return Termination.INFEASIBLE if last.exit is Exit.INFEASIBLE else Termination.OPTIMISER_FAILED
+
+
+def _answers(history: History) -> list[Assessment]:
+    return [one for one in history if one.is_answer]
+
+
+def _latest(history: History, holds: Callable[[Assessment], bool]) -> list[Assessment]:
+    """Return the last solves, latest first, as far back as this holds."""
+    return list(takewhile(holds, reversed(history)))
+
+
+def _has_failed(one: Assessment) -> bool:
+    return not one.is_answer and one.exit not in (Exit.SOLVED, Exit.INTERRUPTED)
+
+
+def _certified_meshes(answers: History) -> list[Assessment]:
+    """Return the last certified answer of each size, since a mesh that only moves switches costs little."""
+    leg = [one for one in answers if one.is_certified and one.mesh_share == answers[-1].mesh_share]
+    return list({one.nodes: one for one in leg}.values())
+
+
+def _stagnates(answers: History, patience: int) -> bool:
+    """Return whether the distance has stopped falling. It was at least the cost's distance from the last."""
+    if len(answers) <= patience:
+        return False
+    last = answers[-1]
+    distances = [max(one.distance, abs(one.cost - last.cost) / last.cost_size) for one in answers]
+    return min(distances[-patience:]) > SETTINGS.progress * min(distances[:-patience])
+
+
+def _falls_freely(growing: History) -> bool:
+    """Return whether the cost fell as the unknowns grew, and the constraints kept up. The latest is first."""
+    recent = growing[: SETTINGS.tries]
+    return recent[0].cost < -2 * abs(recent[-1].cost) and min(one.infeasibility for one in recent) < 1
+
+
+def _stays_slack(answers: History) -> bool:
+    """Return whether a relaxation's gap lasts. A lossless one's shrinks with the mesh."""
+    gaps = [one.slack for one in answers[-SETTINGS.tries :]]
+    return len(gaps) == SETTINGS.tries and min(gaps) > max(SETTINGS.gross, max(gaps) / 10)
