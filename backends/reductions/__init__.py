@@ -12,6 +12,7 @@ from backends.reductions.form import Form
 from backends.reductions.implied import without_implied_rows
 from backends.reductions.log_mass import log_masses
 from backends.reductions.lossless import guard_other_norms, lift_control_norms, positive_parts_as_norms
+from backends.reductions.poles import fence_poles
 
 Chain = tuple[Callable[[Form], Form], ...]
 
@@ -25,8 +26,9 @@ RELAXING: Chain = (
     norms_as_cones,
     add_epigraphs,
     guard_other_norms,
+    fence_poles,
 )
-EXACT: Chain = (without_implied_rows, quadratics_as_norms, norms_as_cones, add_epigraphs, guard_other_norms)
+EXACT: Chain = (without_implied_rows, quadratics_as_norms, norms_as_cones, add_epigraphs, guard_other_norms, fence_poles)
 """For when a relaxation turns out slack."""
 FOR_CONIC_SOLVERS: Chain = (log_masses,)
 FOR_SMOOTH_SOLVERS: Chain = (polar_balls, polar_epigraphs, smooth_cones)

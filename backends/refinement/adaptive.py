@@ -19,7 +19,7 @@ from backends.refinement.arcs import Structure, sampled
 from backends.refinement.breaks import fit_breaks, joined, nearest
 from backends.refinement.estimates import ErrorEstimate
 from backends.refinement.first_mesh import SETTINGS as FIRST
-from backends.refinement.first_mesh import Features, features_along, intervals_needed
+from backends.refinement.first_mesh import Features, features_along, graded, intervals_needed
 from backends.refinement.interface import Answer, MeshPlan, Review
 from backends.refinement.marking import Errors
 from backends.refinement.switch_detection import Levels, Switch, closed, parted
@@ -92,6 +92,8 @@ class Adaptive:
         count = math.ceil(round(intervals, 9)) * (finer if options.refine else 1)
         count = min(count, max((options.max_nodes - 1) // size, 1))
         breaks = np.interp(np.linspace(0, needed[-1], count + 1), needed, times)
+        if options.refine and options.nodes is None:
+            breaks = graded(self.model, self.reduced, start, breaks)
         features = features_along(self.model, start.on(breaks).trajectory(self.model), is_guess=True)
         return MeshPlan(Mesh(Gauss(self._with_features(breaks, features), self.degree)), rough=True)
 

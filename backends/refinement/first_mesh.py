@@ -27,6 +27,9 @@ class FirstMeshSettings:
     most_intervals: int = 400
     radians: float = 1.6
     """Of the fastest oscillation, to one interval."""
+    grading: int = 4
+    most_grades: int = 8
+    """A stiff problem's first interval is cut, up to so many times, at that fraction of its length."""
 
 
 SETTINGS = FirstMeshSettings()
@@ -43,14 +46,31 @@ def intervals_needed(model: Model, reduced: Reduced, start: Iterate) -> tuple[Ar
     return times, np.append(0, np.maximum(turns / SETTINGS.radians, even / len(turns)).cumsum())
 
 
+def graded(model: Model, reduced: Reduced, start: Iterate, breaks: Array) -> Array:
+    """Return the breaks, with ever shorter intervals towards the start until the fastest decay is resolved.
+
+    Gauss collocation does not damp a mode that is far faster than its intervals. So an initial transient
+    that is missed would ring through the whole mesh, and have every interval cut.
+    """
+    times = breaks[:1]
+    modes = _modes(reduced.state_jacobian, (times, *start.at(times)[:2]), (start.variables, model.values))
+    lengths = breaks[1] / SETTINGS.grading ** np.arange(1.0, SETTINGS.most_grades + 1)
+    return np.union1d(breaks, lengths[lengths * -modes.real.min() > SETTINGS.radians])
+
+
+def _modes(jacobian: Evaluator, points: Sequence[Array], shared: Sequence[Array]) -> np.ndarray:
+    """Return the outermost eigenvalues of the dynamics at each point, on the unit horizon."""
+    (values,) = jacobian.over(len(points[0]), *points, *shared)
+    pattern = jacobian.function.sparsity_out(0)
+    return outer_eigenvalues(finite(values), *pattern_of(pattern), pattern.size1())
+
+
 def _free_radians(jacobian: Evaluator, points: Sequence[Array], shared: Sequence[Array]) -> float:
     """Return the radians of the fastest free oscillation over the horizon, at the median point.
 
     A mode that shrinks or grows e-fold within half a period is a transient, which is left to refinement.
     """
-    (values,) = jacobian.over(len(points[0]), *points, *shared)
-    pattern = jacobian.function.sparsity_out(0)
-    modes = outer_eigenvalues(finite(values), *pattern_of(pattern), pattern.size1())
+    modes = _modes(jacobian, points, shared)
     return float(np.median(np.where(modes.imag > np.pi * np.abs(modes.real), modes.imag, 0).max(axis=1)))
 
 
