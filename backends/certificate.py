@@ -39,4 +39,9 @@ def measure(solution: Solution, tolerance: float) -> Optimality | None:
     assert first.curvature is not None
     distance = abs(model.sense * solution.objective - best.answer.cost) / best.answer.cost_size
     gap = float(np.nan_to_num(distance + best.assessment.gap, nan=math.inf, posinf=math.inf))
-    return Optimality.judged(gap, first.curvature.stationarity, first.curvature.second_order, tolerance)
+    _, stationarity, second_order, _ = first.curvature
+    # The size is the optimum's, and the gap is to be relative to the answer's own objective.
+    size = best.answer.cost_size
+    if size <= abs(best.answer.cost) and size > abs(solution.objective) > 0:
+        gap, size = gap * size / abs(solution.objective), abs(solution.objective)
+    return Optimality.judged(gap, size, solution.objective, stationarity, second_order, tolerance)

@@ -16,6 +16,10 @@ class Memo:
             kept[key] = build(self, *arguments)
         return kept[key]
 
+    def has_built(self, build: Callable[..., object]) -> bool:
+        """Return whether `built(build)` is at hand."""
+        return (build,) in vars(self).get("_built", {})
+
     def forget(self) -> None:
         """What was built refers back to this, so only the garbage collector would free either, and late."""
         vars(self).pop("_built", None)

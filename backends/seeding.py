@@ -25,7 +25,9 @@ def local_optima(
     """
 
     def found_by(optimiser: Optimiser) -> list[Solution]:
-        method = DirectMethod.of(model, options, monitor, optimiser, Adaptive if options.refine else FirstMeshOnly)
+        method = DirectMethod.of(
+            model, options, monitor, optimiser, Adaptive if options.refine else FirstMeshOnly
+        )
         # On a first mesh the gap decides nothing, and whoever takes the seed looks for saddles.
         method = replace(method, certifies=options.refine, verifies=False)
         return [_as_seed(as_solution(run)) for run in near_best(method, guess, margin)]

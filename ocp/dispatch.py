@@ -23,7 +23,7 @@ from ocp.numerics.deadline import deadline_after, is_overdue
 from ocp.problem import Problem
 from ocp.results.solution import Solution, SolveError
 from ocp.verification.feasibility import tolerance_for
-from ocp.verification.optimality import graded
+from ocp.verification.optimality import account_of, may_be_zero, status_by
 
 _GROUP = "ocp.backends"
 _STRUCTURES_KEPT = 8
@@ -146,8 +146,8 @@ def _judged(solution: Solution, options: Options) -> Solution:
     solution = replace(solution, details=solution.details | {"termination": "backend"})
     if not solution.success or math.isnan((measured := solution.optimality()).gap):
         return solution
-    status = graded(measured.gap, measured.second_order == "saddle", options.tolerance)
-    if status is Status.CONVERGED:
+    status = status_by(measured, options.tolerance)
+    if status is Status.CONVERGED and not may_be_zero(measured):
         return solution
     lead = status.advice if status.is_success else "The backend's answer is feasible, but no local optimum."
-    return replace(solution, status=status, message=f"{lead} The gap is {measured.gap:.2g}.")
+    return replace(solution, status=status, message=f"{lead} {account_of(measured)}.")

@@ -30,6 +30,8 @@ class Scales(NamedTuple):
     cost: float
     outputs: Array
     """Of the kernels' outputs."""
+    least_cost: float = 1.0
+    """The scale that the cost would have at an answer where it is zero."""
 
 
 class PrimalDual(NamedTuple):

@@ -63,7 +63,8 @@ def scales_of(assembly: Assembly, sizes: Sequence[Sizes], unknowns: Array, is_an
     of_rows = np.where(scaled_like == UNSCALED, 1.0, of_values[scaled_like])
     least = SETTINGS.least_of_slope * slope_in_use + SETTINGS.least_of_curvature * curvature
     of_cost = np.clip(abs(cost), least, slope + curvature) if is_answer else slope + curvature
-    return Scales(centres, scales, of_rows, float(of_cost or abs(cost) or 1.0), of_values[len(scales) :])
+    of_cost = float(of_cost or abs(cost) or 1.0)
+    return Scales(centres, scales, of_rows, of_cost, of_values[len(scales) :], float(least or of_cost))
 
 
 def _spread(assembly: Assembly, by_part: list[Array], shift: float) -> Array:

@@ -53,6 +53,4 @@ class ConvexBackend:
             method = DirectMethod.of(model, options, monitor, optimiser, BettsHuffman)
             return best_of_starts(replace(method, as_in_paper=True, certifies=False), guess)
         optimiser = methods.robust(solver, bool(options.filter), options.polish)
-        return best_of_starts(
-            DirectMethod.of(model, options, monitor, optimiser, Partwise), guess
-        )
+        return best_of_starts(DirectMethod.of(model, options, monitor, optimiser, Partwise), guess)

@@ -55,11 +55,8 @@ class SequentialConvex:
         advance, reference, converged = Advance(task.start, regular=task.warm), task.start.z, False
         for _ in range(task.iterations or self.iterations):
             if finish is not None and (finished := finish(advance, converged)) is not None:
-                if finished.exit is not Exit.STALLED:
-                    return finished._replace(memory=stepper.memory)
-                advance = Advance(finished.point)
-                reference = references.after(advance)
-            elif converged:
+                return finished._replace(memory=stepper.memory)
+            if converged:
                 return Outcome(Exit.SOLVED, advance.point, stepper.memory)
             if monitor.limit:
                 break

@@ -14,6 +14,7 @@ from backends.direct.one_mesh import Shared, flown, solve_on_mesh
 from backends.direct.records import Attempt, MeshResult, Run
 from backends.direct.remedies import Remedy, Termination, diagnose, diagnose_as_in_paper
 from backends.direct.verdict import ending_of
+from backends.optimisation.interface import Exit
 from backends.refinement.interface import MeshPlan
 from backends.refinement.limiter import without_ripples
 from ocp.numerics.evaluator import Array
@@ -86,7 +87,10 @@ def _escape(run: Run, result: MeshResult) -> Attempt:
 
 def _rescale(run: Run, result: MeshResult) -> Attempt:
     plan = _unfitted(result)._replace(rough=True)
-    return replace(result.attempt, iterate=result.answer.iterate, plan=plan, perturbation=0.0, first_sizes=None)
+    following = replace(result.attempt, iterate=result.answer.iterate, plan=plan, perturbation=0.0)
+    if result.assessment.exit is Exit.SOLVED:  # so only the cost's scale was wrong
+        return replace(following, warm=True, first_sizes=result.sizes, memory=result.memory)
+    return replace(following, first_sizes=None)
 
 
 def _release(run: Run, result: MeshResult) -> Attempt:
@@ -119,7 +123,9 @@ _REMEDIES: dict[Remedy, Callable[[Run, MeshResult], Attempt]] = {
 
 def _cut(mesh: Mesh, pieces: int) -> Mesh:
     """Return one mesh for all the parts, with each interval cut into so many pieces."""
-    scheme = replace(mesh.scheme, breaks=subdivided(mesh.scheme.breaks, np.full(mesh.scheme.intervals, pieces)))
+    scheme = replace(
+        mesh.scheme, breaks=subdivided(mesh.scheme.breaks, np.full(mesh.scheme.intervals, pieces))
+    )
     return Mesh(scheme, enclosed=mesh.enclosed)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from backends.collocation.limit_effects import limit_effects
-from backends.collocation.program import PrimalDual, Program
+from backends.collocation.program import PrimalDual, Program, Scales
 from backends.collocation.transfer import Transcribed
 from backends.direct.diagnosis import blame
 from backends.direct.initial_guess import perturbed
@@ -20,6 +20,7 @@ from backends.direct.remedies import SETTINGS as DIAGNOSIS
 from backends.direct.remedies import Assessment, is_too_costly
 from backends.optimisation.decrement import decrement_at
 from backends.optimisation.interface import Exit, Outcome, Task
+from backends.optimisation.kkt import KktMatrix
 from backends.refinement.interface import Answer
 from backends.refinement.limiter import without_overshoots
 from backends.refinement.needles import needle_variations
@@ -44,10 +45,12 @@ class MeshSolveSettings:
     follow on these meshes than on later ones, whose arcs hold the controls."""
     outgrown: float = 30
     """A scaled unknown beyond this calls for new scales."""
-    least_cost_size: float = 1e-2
-    """The share of its scale that a cost near zero is measured against."""
+    small_cost: float = 1e-2
+    """A cost below this share of its scale calls for a new one. Of the least scale, it is the size of zero."""
     flat: float = 1e-5
     """The relative curvature below which the optimum is not unique."""
+    vector_operations: float = 500
+    """That a step spends on each unknown and row, besides its factorisation."""
 
 
 SETTINGS = MeshSolveSettings()
@@ -65,7 +68,10 @@ class Shared(NamedTuple):
 
 
 def solve_on_mesh(
-    method: DirectMethod, attempt: Attempt, earlier: Sequence[MeshResult], ready: Shared | Resumed | None = None
+    method: DirectMethod,
+    attempt: Attempt,
+    earlier: Sequence[MeshResult],
+    ready: Shared | Resumed | None = None,
 ) -> tuple[MeshResult, Array]:
     """Return what came of the attempt after these results of its run, and the scaled unknowns at its end."""
     shared, resumed = (ready, None) if isinstance(ready, Shared) else (None, ready)
@@ -150,15 +156,23 @@ def _unjudged(
         nodes=len(program.scheme.nodes),
         cost=answer.cost,
         cost_size=answer.cost_size,
-        effort=steps * (program.jacobian_pattern.nnz + len(program.hessian_pattern.rows)),
+        effort=steps * _operations(program),
         infeasibility=math.inf if math.isnan(violation) else violation,
+        held=attempt.hold_durations,
         outgrown=_has_outgrown(point.z),
+        overscaled=not method.as_in_paper and _is_overscaled(attempt, program.scales, answer.cost),
         slack=method.transfer.relaxation_gap(program, point.z),
         mesh_share=attempt.mesh_share,
     )
     fault = blame(method.model, program, point, answer.trajectory) if outcome.exit is Exit.INFEASIBLE else ""
     convex = program.has_convex_rows
     return MeshResult(attempt, answer, assessment, task.accuracy, sizes, outcome.memory, convex, fault)
+
+
+def _operations(program: Program) -> float:
+    """Return about how many operations a step takes: a factorisation, and the work on vectors around it."""
+    factorisation = program.built(KktMatrix).operations if program.has_built(KktMatrix) else 0.0
+    return factorisation + SETTINGS.vector_operations * (program.size + program.height)
 
 
 def _is_at_rest(method: DirectMethod, answer: Answer) -> bool:
@@ -176,7 +190,7 @@ def _reviewed(method: DirectMethod, result: MeshResult) -> MeshResult:
     else:
         unfinished = found.exit in (Exit.STALLED, Exit.OUT_OF_ITERATIONS)
         is_answer = found.exit is Exit.SOLVED or (unfinished and found.infeasibility <= DIAGNOSIS.gross)
-    is_answer &= not attempt.hold_durations
+    is_answer &= not (attempt.hold_durations or (found.overscaled and found.exit is Exit.SOLVED))
     if not (is_answer or found.outgrown or found.exit is Exit.UNBOUNDED):
         return result
     review = method.refiner.review(attempt.plan, result.answer, method.options.tolerance * attempt.mesh_share)
@@ -225,7 +239,6 @@ def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_siz
     cost = model.sense * measures.objective
     if not np.isfinite(cost):
         cost = program.values(point.z)[0] * program.scales.cost
-    scale = program.scales.cost
 
     values = iterate.states.values
     magnitudes, moved = np.abs(values).max(axis=(0, 1)), np.ptp(values, axis=(0, 1))
@@ -237,9 +250,24 @@ def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_siz
             np.minimum(magnitudes, 10 * moved + kernels.logarithmic * 1e-2 * magnitudes), floors
         ),
         cost=float(cost),
-        cost_size=min(max(SETTINGS.least_cost_size * scale, abs(float(cost))), scale),
+        cost_size=_cost_size(float(cost), program.scales, method.options.tolerance),
         limits=limit_effects(program, point),
     )
+
+
+def _cost_size(cost: float, scales: Scales, tolerance: float) -> float:
+    """Return what the gap is relative to: the cost itself, unless it cannot be told from zero.
+
+    A cost that is mostly a constant counts for no more than the unknowns could change it by.
+    """
+    of_zero = SETTINGS.small_cost * scales.least_cost
+    return of_zero if abs(cost) <= tolerance * of_zero else min(abs(cost), scales.cost)
+
+
+def _is_overscaled(attempt: Attempt, scales: Scales, cost: float) -> bool:
+    """Return whether the cost has fallen far below a scale that would be smaller if it were chosen anew."""
+    possible = max(abs(cost), scales.least_cost * attempt.warm)
+    return possible < SETTINGS.small_cost * scales.cost
 
 
 def _curvature(

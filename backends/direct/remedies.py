@@ -27,7 +27,7 @@ class DiagnosisSettings:
     """A relaxation's gap, an error of the mesh or a violation that is no longer a small correction."""
     tries: int = 3
     """The meshes in a row that must show a fault before it counts as the problem's own."""
-    affordable: float = 1e7
+    affordable: float = 6e9
     """The effort that any run may spend on closing an acceptable gap: some seconds."""
     first_meshes: float = 10
     """A larger run may spend this many times the effort of its first mesh."""
@@ -84,11 +84,15 @@ class Assessment:
     cost: float
     cost_size: float
     effort: float = 0.0
-    """The optimiser's steps times the nonzeros of the derivatives: a time that is the same on any machine."""
+    """The optimiser's arithmetic operations: a measure of time that is the same on any machine."""
     infeasibility: float = 0.0
     """The largest scaled violation of the program's rows."""
+    held: bool = False
+    """Whether the free durations were held."""
     outgrown: bool = False
     """Whether the unknowns have far outgrown their scales."""
+    overscaled: bool = False
+    """Whether the cost has fallen so far below its scale that the optimiser hardly saw it."""
     slack: float = 0.0
     """The relaxations' gap."""
     mesh_share: float = 1.0
@@ -192,7 +196,9 @@ def _limit_reached(history: History, options: Options) -> Termination | None:
         looser = [one for one in answers if one.mesh_share > last.mesh_share and one.miss > 1]
         is_stuck = bool(looser) and last.miss > 0.8 * looser[-1].miss
     else:
-        is_stuck = _stagnates([one for one in answers if one.mesh_share == last.mesh_share], SETTINGS.patience)
+        is_stuck = _stagnates(
+            [one for one in answers if one.mesh_share == last.mesh_share], SETTINGS.patience
+        )
     return Termination.NO_PROGRESS if is_stuck or len(history) >= SETTINGS.most_meshes else None
 
 
@@ -209,7 +215,7 @@ def _without_answer(history: History, options: Options) -> Remedy | Termination:
         if last.exit is Exit.UNBOUNDED or _falls_freely(growing):
             return Termination.UNBOUNDED
     elif not _has_failed(last) and len(history) < SETTINGS.most_meshes:
-        return Remedy.RELEASE if last.exit is Exit.SOLVED else Remedy.RESCALE
+        return Remedy.RELEASE if last.exit is Exit.SOLVED and last.held else Remedy.RESCALE
     if _has_failed(last) and answers and sum(map(_has_failed, history)) == 1:
         return Remedy.RESTART
     return Termination.INFEASIBLE if last.exit is Exit.INFEASIBLE else Termination.OPTIMISER_FAILED

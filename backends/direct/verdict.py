@@ -10,7 +10,7 @@ from backends.direct.remedies import SETTINGS as DIAGNOSIS
 from backends.direct.remedies import Termination
 from ocp import Solution, Status
 from ocp.verification.feasibility import tolerance_for
-from ocp.verification.optimality import ACCEPTABLE, Certificate, Optimality, graded
+from ocp.verification.optimality import ACCEPTABLE, Certificate, Optimality, account_of, graded, may_be_zero
 
 _SLACK = (
     f"{Status.SLACK_RELAXATION.advice} The optimum would spend a vector's magnitude in no direction: lower "
@@ -86,11 +86,7 @@ def as_solution(run: Run) -> Solution:
         "tightness": result.assessment.slack if result else 0.0,
         "seconds": dict(method.monitor.spent),
     }
-    certificate = None
-    if result and result.curvature:
-        _, stationarity, second_order, _ = result.curvature
-        gap, tolerance = result.assessment.gap, method.options.tolerance
-        certificate = Certificate(trajectory, Optimality.judged(gap, stationarity, second_order, tolerance))
+    found = _optimality(method, result) if result else None
     return Solution(
         method.model,
         trajectory,
@@ -98,8 +94,16 @@ def as_solution(run: Run) -> Solution:
         ending.message,
         history=tuple(method.monitor.history),
         details=details,
-        certificate=certificate,
+        certificate=found and Certificate(trajectory, found),
     )
+
+
+def _optimality(method: DirectMethod, result: MeshResult) -> Optimality | None:
+    if result.curvature is None:
+        return None
+    found, (_, stationarity, second_order, _) = result.assessment, result.curvature
+    tolerance = method.options.tolerance
+    return Optimality.judged(found.gap, found.cost_size, found.cost, stationarity, second_order, tolerance)
 
 
 def _meshes(run: Run) -> list[dict[str, Any]]:
@@ -141,6 +145,10 @@ def _account(method: DirectMethod, best: MeshResult, termination: Termination, s
     """Return the message, which is empty where the status's own advice says it all."""
     found = best.assessment
     gap = f"The gap is {found.gap if found.is_certified else found.mesh_gap:.2g}"
+    if (measured := _optimality(method, best)) and may_be_zero(measured):
+        gap = account_of(measured)
+        if status is Status.CONVERGED:
+            return f"{status.advice} {gap}."
     if status is Status.ACCEPTABLE:
         return f"{status.advice} {gap}, {_CAUSES.get(termination, 'and more work did not lower it')}."
     if termination is Termination.FIXED_MESH and status is Status.NODE_LIMIT:

@@ -17,10 +17,9 @@ from backends.optimisation.constraints import Constraints
 from backends.optimisation.kkt import DualDiagonal, KktMatrix
 from ocp.numerics.evaluator import Array
 
-import os
-X = os.environ.get("X", ""); B = float(os.environ.get("B", 0.5))
 _TO_BOUNDARY = 0.99  # the share of the way to a cone's boundary that one step may go, as in IPOPT
 _KEPT_IN_TURNING = 0.9  # the share of its least eigenvalue that a vector keeps, however far it turns
+_MOST_RELEASE = 0.1  # the slack that a limit may get in one leap, when its multiplier changes sign; measured
 
 
 class Direction(NamedTuple):
@@ -30,6 +29,11 @@ class Direction(NamedTuple):
     primal: float
     dual: float
     """The shares of it that keep the slacks, and the multipliers, inside their cones."""
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether no limit cuts the unknowns' step noticeably short."""
+        return self.primal >= 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,21 +114,30 @@ class Interior:
 
         return Interior(constraints, frames, turned(slacks), turned(y))
 
-    def projected(self, step: Direction, length: float, complementarity: float, leap: float) -> Interior:
-        constraints, m, paired = self.constraints, self.constraints.measure, self.constraints.is_paired
+    def projected(self, step: Direction, length: float, complementarity: float) -> Interior:
+        """Return an interior point for a step that has crossed limits.
+
+        A limit on the controls is put on the central path, on the side that the step has chosen. Limits on
+        the states depend on their neighbours, and would flutter. So of each such pair, only the one that has
+        fallen more is put back, as in the correctors of Gondzio (1996).
+        """
+        constraints, back = self.constraints, self.frames.back
         slacks, y = self.slacks + length * step.slacks, self.y + length * step.y
-        bold = Interior.on_path(constraints, self.frames.back(slacks), self.frames.back(np.maximum(y, np.where(paired, -leap * m, -np.inf))), complementarity)
-        if "o" in X:
-            return bold
-        cones = constraints.cones
-        own = paired & (np.bincount(cones.owner)[cones.owner] == 1) & (~constraints.on_controls | ("a" in X))
-        mu = B * complementarity / constraints.paired_measure * m
-        # Of each pair, the one that has fallen more is put back.
-        primal = slacks * self.y < y * self.slacks
-        kept_y, kept_s = np.maximum(y, self.y / 10), np.maximum(slacks, self.slacks / 10)
-        s2 = np.where(primal, np.maximum(slacks, np.minimum(mu / kept_y, self.slacks)), kept_s)
-        y2 = np.where(primal, kept_y, np.maximum(y, np.minimum(mu / kept_s, self.y)))
-        return Interior(constraints, bold.frames, np.where(own, s2, bold.slacks), np.where(own, y2, bold.y))
+        least = np.where(constraints.is_paired, -_MOST_RELEASE * constraints.measure, -np.inf)
+        smoothed = Interior.on_path(constraints, back(slacks), back(np.maximum(y, least)), complementarity)
+
+        product = complementarity / 2 / constraints.paired_measure * constraints.measure
+        kept_slacks, kept_y = np.maximum(slacks, self.slacks / 10), np.maximum(y, self.y / 10)
+        with np.errstate(divide="ignore", over="ignore"):  # in the rows of equalities, which are not used
+            raised_slacks = np.maximum(slacks, np.minimum(product / kept_y, self.slacks))
+            raised_y = np.maximum(y, np.minimum(product / kept_slacks, self.y))
+        slack_fell, own = slacks * self.y < y * self.slacks, constraints.is_state_limit
+        return Interior(
+            constraints,
+            smoothed.frames,
+            np.where(own, np.where(slack_fell, raised_slacks, kept_slacks), smoothed.slacks),
+            np.where(own, np.where(slack_fell, kept_y, raised_y), smoothed.y),
+        )
 
     def _direction(self, matrix: KktMatrix, stationarity: Array, misses: Array, wanted: Array) -> Direction:
         """Return the step with  Δσ + (σ / y) Δy = wanted."""

@@ -36,12 +36,14 @@ class Constraints:
         self.measure = np.append(program.rows.measure, program.shares[self.bounded]).clip(
             1 / len(program.scheme.nodes)
         )
-        """The share of the horizon that each stands for; its multiplier is small in proportion."""
+        """The share of the horizon that each stands for; its multiplier is small in proportion. It has a floor,
+        since a limit on the states puts a whole impulse on one point, however narrow its cell."""
         in_controls = np.zeros(self._size)
         in_controls[program.controls] = 1
-        self.on_controls = np.append(program.jacobian_pattern @ in_controls, in_controls[self.bounded]) > 0
-        self.on_controls = self.cones.sums(self.on_controls)[self.cones.owner] > 0
-        """Whether a control enters it, so that it can be met or left at one point alone."""
+        on_controls = np.append(program.jacobian_pattern @ in_controls, in_controls[self.bounded]) > 0
+        is_half_line = np.bincount(self.cones.owner)[self.cones.owner] == 1
+        self.is_state_limit = self.is_paired & is_half_line & ~on_controls
+        """The inequalities that no control enters, which cannot be met or left at one point alone."""
         self.paired = np.flatnonzero(self.is_paired)
         self.paired_measure = float(self.measure @ self.is_paired) or 1.0
 

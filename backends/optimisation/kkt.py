@@ -83,6 +83,8 @@ class KktMatrix:
         self._added = np.full(size, SETTINGS.regularisation)
         self._added[directions] += SETTINGS.idle_curvature * program.shares[directions]
         self._solver: qdldl.Solver | None = None
+        self.operations = 0.0
+        """The multiplications in one factorisation, once there has been one."""
 
     def factorise(
         self, point: PrimalDual | None, at: Linearisation, dual: DualDiagonal, damping: float
@@ -95,7 +97,9 @@ class KktMatrix:
         if point is None:
             hessian = [np.zeros(len(program.hessian_pattern.rows))]
         else:
-            hessian = [finite(block).ravel() for block in program.hessian_blocks(point.z, 1.0, point.multipliers)]
+            hessian = [
+                finite(block).ravel() for block in program.hessian_blocks(point.z, 1.0, point.multipliers)
+            ]
         jacobian = at.jacobian.data
         if frames is not None:
             jacobian = frames.data[self._weights] * jacobian[self._slopes]
@@ -136,5 +140,6 @@ class KktMatrix:
                 self._solver.update(upper, upper=True)
         except RuntimeError:  # a zero pivot
             return False
-        pivots = self._solver.factors()[1]
+        lower, pivots, _ = self._solver.factors()
+        self.operations = self.operations or float(np.square(np.diff(lower.indptr), dtype=float).sum())
         return bool((pivots < 0).sum() == len(self._dual) and (pivots > 0).sum() == len(self._primal))

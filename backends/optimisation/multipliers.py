@@ -29,4 +29,6 @@ def with_all_multipliers(program: Program, point: PrimalDual, complementarity: f
         return point
     _, change = matrix.step(constraints.stationarity(at, y), np.zeros_like(y))
     fitted = frames.forth(y) + change
-    return constraints.point(z, frames.back(np.where(constraints.is_equality, fitted, fitted.clip(0) * constraints.is_paired)))
+    return constraints.point(
+        z, frames.back(np.where(constraints.is_equality, fitted, fitted.clip(0) * constraints.is_paired))
+    )

@@ -1,12 +1,12 @@
 """Newton's method on one program: a primal-dual interior-point method with the exact Hessian.
 
 Each step linearises anew and factorises once. It is judged by the filter of Wächter and Biegler (2006), after
-one second-order correction. Two things keep the steps few on bang-bang controls and in flat valleys:
+their second-order corrections. Two things keep the steps few on bang-bang controls and in flat valleys:
 
 - The barrier follows Newton's decrement, up as well as down. If it fell on a schedule, controls would be
   pinned to their limits too early, and a switch would then move by one point in a step.
-- A step that a limit blocks goes several times farther, and is put back on the central path by the smoothing
-  of Chen and Harker (1993). So many constraints can change sides at once.
+- A step that a limit blocks goes several times farther, and is put back on the central path. So many
+  constraints can change sides at once.
 """
 
 from __future__ import annotations
@@ -25,36 +25,38 @@ from backends.optimisation.constraints import Constraints
 from backends.optimisation.interface import Exit, Outcome, Task, report
 from backends.optimisation.multipliers import with_all_multipliers
 from ocp.numerics.evaluator import Array
-import os
-V = os.environ.get("V")
-X = os.environ.get("X", "") + "cdg"
 
 
 @dataclass(frozen=True)
 class NewtonSettings:
+    """All by measurement, in scaled unknowns and cost."""
+
     steps: int = 150
     short_steps: int = 8
-    most_damping: float = 1e3
-    widest: float = 1e-1
-    rough: float = 1e-3
-    fine: float = 1e-5
-    overshoot: float = 4
+    """The method fails after so many steps, or so many in a row that go almost nowhere."""
+    damping: tuple[float, float] = (1e-4, 1e3)
+    """The first weight on the squared step, and the one at which the method fails."""
+    barrier: tuple[float, float, float] = (1e-5, 1e-3, 1e-1)
+    """The complementarity at which a final solve begins, at which a rough one does, and its most."""
     blocked: float = 0.3
-    fall: float = 0.1
-    rise: float = 3
-    relief: float = 4
-    leap: float = 0.1
-    first_damping: float = 1e-4
+    """A step that goes less than this share of its way raises the barrier; a longer one lowers it."""
+    factor: float = 3
+    """By which the barrier and the damping rise, and a refused step is shortened."""
+    leap: float = 4
+    """How many times farther than the first limit a step is tried."""
 
 
 SETTINGS = NewtonSettings()
+_CORRECTIONS = 4  # of second order, for one step, as in IPOPT
 
 
 class _Trial(NamedTuple):
     length: float
+    """The share of Newton's step that leads to it."""
     z: Array
     point: Interior
     merit: float
+    """The cost with the barrier."""
     misses: Array
     missed: float
 
@@ -66,105 +68,149 @@ class _System:
         self.program, self.z, self.point = program, z, point
         self.constraints = constraints = point.constraints
         self.at, self.y = program.linearise(z), point.frames.back(point.y)
-        self.misses = point.frames.forth(constraints.values(z, self.at.rows)) - point.slacks
+        self.values = constraints.values(z, self.at.rows)
+        self.misses = point.frames.forth(self.values) - point.slacks
         self.missed = float(constraints.measure @ np.abs(self.misses))
         self.stationarity = constraints.stationarity(self.at, self.y)
 
     def factorise(self, damping: float) -> float | None:
+        """Return the least damping, from this one up, that gives the inertia of a minimum."""
+        if not self.at.is_finite:
+            return None
+        matrix, point = self.program.built(kkt.KktMatrix), self.constraints.point(self.z, self.y)
+        return matrix.factorise(point, self.at, self.point.dual_diagonal, damping)
+
+    def direction(self, barrier: float, misses: Array | None = None) -> Direction:
         matrix = self.program.built(kkt.KktMatrix)
-        return matrix.factorise(self.constraints.point(self.z, self.y), self.at, self.point.dual_diagonal, damping) if self.at.is_finite else None
+        return self.point.direction(
+            matrix, self.stationarity, self.misses if misses is None else misses, barrier
+        )
 
-    def direction(self, target: float, misses: Array | None = None) -> Direction:
-        misses = self.misses if misses is None else misses
-        return self.point.direction(self.program.built(kkt.KktMatrix), self.stationarity, misses, target)
+    def decrement(self, step: Direction) -> float:
+        """Return about what the whole step would change the cost by."""
+        return float(abs(step.z @ self.stationarity) + abs(step.y @ self.misses))
 
-    def trials(self, step: Direction, target: float, accuracy: float) -> Iterator[tuple[float, _Trial]]:
-        bold = self._trial(step, target, overshoot=True)
-        misses = self.misses
-        for _ in range(4 if "c" in X else 1):
-            if not max((1 - bold.length * (0.9 if "g" in X else 0.5)) * self.missed, accuracy / 10) < bold.missed < np.inf:
-                break
-            misses = misses + (bold.misses - (1 - bold.length) * self.misses) / max(bold.length, 0.1)
-            corrected = self._trial(self.direction(target, misses), target, overshoot=True)
-            if not (corrected.missed < 0.8 * bold.missed and corrected.length > bold.length / 2):
-                break
-            bold = corrected
-        yield 1, bold
-        for share in 3.0 ** -np.arange(step.primal >= 0.95, 7):
+    def trials(self, step: Direction, barrier: float, accuracy: float) -> Iterator[tuple[bool, _Trial]]:
+        """Yield the boldest trial and then ever shorter ones, each with whether it was shortened."""
+        yield False, self._corrected(self._leap(step, barrier), barrier, accuracy)
+        for share in SETTINGS.factor ** -np.arange(float(step.is_whole), 7):
             shorter = step._replace(primal=share * step.primal, dual=min(step.dual, max(share, 0.1)))
-            yield share, self._trial(shorter, target, overshoot=False)
+            yield share < 1, self._trial(shorter.z, shorter.primal, self.point.after(shorter), barrier)
 
-    def _trial(self, step: Direction, target: float, overshoot: bool) -> _Trial:
-        point, length, constraints = self.point, step.primal, self.constraints
-        if overshoot and length < 0.95 and "n" not in X:
-            length = min(1, SETTINGS.overshoot * length)
-            point = point.projected(step, length, max(target, (1 - length) * point.complementarity), SETTINGS.leap)
-        else:
-            point = point.after(step)
-        z = self.z + length * step.z
+    def _corrected(self, trial: _Trial, barrier: float, accuracy: float) -> _Trial:
+        """Return the trial, bent back towards the constraints where their curvature has led it astray."""
+        misses = self.misses
+        for _ in range(_CORRECTIONS):
+            if not max((1 - 0.9 * trial.length) * self.missed, accuracy / 10) < trial.missed < np.inf:
+                break
+            misses = misses + (trial.misses - (1 - trial.length) * self.misses) / max(trial.length, 0.1)
+            corrected = self._leap(self.direction(barrier, misses), barrier)
+            if not (corrected.missed < 0.8 * trial.missed and corrected.length > trial.length / 2):
+                break
+            trial = corrected
+        return trial
+
+    def _leap(self, step: Direction, barrier: float) -> _Trial:
+        if step.is_whole:
+            return self._trial(step.z, step.primal, self.point.after(step), barrier)
+        length = min(1, SETTINGS.leap * step.primal)
+        complementarity = max(barrier, (1 - length) * self.point.complementarity)
+        return self._trial(step.z, length, self.point.projected(step, length, complementarity), barrier)
+
+    def _trial(self, change: Array, length: float, point: Interior, barrier: float) -> _Trial:
+        z, constraints = self.z + length * change, self.constraints
         cost, rows = self.program.values(z)
         misses = point.frames.forth(constraints.values(z, rows)) - point.slacks
-        return _Trial(length, z, point, cost + point.barrier(target), misses, constraints.measure @ np.abs(misses))
+        missed = float(constraints.measure @ np.abs(misses))
+        return _Trial(length, z, point, cost + point.barrier(barrier), misses, missed)
+
+
+class _Filter:
+    """Accepts a trial that lowers the merit or the misses, and that no earlier iterate beats in both."""
+
+    def __init__(self, missed: float, accuracy: float) -> None:
+        self._worst, self._accuracy = max(1, 2 * missed), accuracy
+        self.entries: list[tuple[float, float]] = []
+
+    def accepts(self, here: _System, merit: float, trial: _Trial) -> bool:
+        nearer = trial.missed < (1 - 1e-3 * trial.length) * here.missed
+        cheaper = trial.merit < merit + self._accuracy * (trial.missed < self._accuracy)
+        safe = np.isfinite(trial.merit) and trial.missed < self._worst and np.abs(trial.z - here.z).max() < 2
+        new = all(trial.missed < missed or trial.merit < other for missed, other in self.entries)
+        if not ((nearer or cheaper) and safe and new):
+            return False
+        if not trial.merit < merit:
+            self.entries.append((here.missed, merit))
+        return True
 
 
 def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
-    program, accuracy, least = task.program, task.accuracy, kkt.SETTINGS.least_damping
-    constraints = program.built(Constraints)
-    target = SETTINGS.rough if task.rough else SETTINGS.fine
-    start = with_all_multipliers(program, start, target)
-    damping = SETTINGS.first_damping
-    z, seen, worst, short = start.z, [], None, 0
-    point = Interior.on_path(constraints, constraints.values(z, program.linearise(z).rows), constraints.multipliers(start), target)
+    """Return where Newton's method leads from the start, with `Exit.STALLED` if it fails."""
+    program, accuracy, constraints = task.program, task.accuracy, task.program.built(Constraints)
+    barrier, (damping, most_damping) = SETTINGS.barrier[task.rough], SETTINGS.damping
+    start = with_all_multipliers(program, start, barrier)
+    values = constraints.values(start.z, program.linearise(start.z).rows)
+    z, point = start.z, Interior.on_path(constraints, values, constraints.multipliers(start), barrier)
+    filter_, short = None, 0
 
     def outcome(exit: Exit) -> Outcome:
-        if V: print("      newton", exit.name, count, f"n={len(program.scheme.nodes)} acc={accuracy:.0e}")
-        return Outcome(exit, constraints.point(z.clip(program.lower, program.upper), here.y))
+        y = point.frames.back(point.y)
+        return Outcome(exit, constraints.point(z.clip(program.lower, program.upper), y))
 
     for count in range(SETTINGS.steps):
-        with monitor.timing("derivatives"):
-            here = _System(program, z, point)
         if monitor.limit:
             return outcome(Exit.INTERRUPTED)
-        asked = damping
-        damping = here.factorise(damping)
-        if damping is None or damping > SETTINGS.most_damping or short > SETTINGS.short_steps:
+        with monitor.timing("derivatives"):
+            here = _System(program, z, point)
+        needed = here.factorise(damping)
+        if needed is None or needed > most_damping or short > SETTINGS.short_steps:
             break
-        step = here.direction(target)
-        error, length = abs(step.z @ here.stationarity) + abs(step.y @ here.misses), min(step.primal, step.dual)
-        if V == "2": print(f"   {count} J={here.at.cost:.9f} G={point.complementarity:.0e} tgt={target:.0e} err={error:.0e} miss={here.missed:.0e}/{np.abs(here.misses).max():.0e} m@={constraints.measure[np.abs(here.misses).argmax()]:.0e},{np.abs(here.misses).argmax()-program.height} damp={damping:.0e} a={step.primal:.2f},{step.dual:.2f} dz={np.abs(step.z).max():.0e}")
-        if max(error, point.complementarity, constraints.infeasibility(here.misses)) <= accuracy:
-            if task.rough or damping < 1e-2 or error < accuracy / 10:
-                return outcome(Exit.SOLVED)
-        if worst is None and count < 2 and length < 0.1 and error > 10 * target:
-            target, damping = min(error, SETTINGS.widest), asked
-            point = Interior.on_path(constraints, constraints.values(z, here.at.rows), here.y, target)
+        step = here.direction(barrier)
+        error, length = here.decrement(step), min(step.primal, step.dual)
+        # Heavy damping hides what a longer step would gain.
+        trusted = task.rough or needed < 1e-2 or error < accuracy / 10
+        if trusted and max(error, point.complementarity, constraints.infeasibility(here.misses)) <= accuracy:
+            return outcome(Exit.SOLVED)
+        if filter_ is None and count < 2 and length < 0.1 and error > 10 * barrier:
+            # The start is farther from the optimum than its barrier supposed.
+            barrier = min(error, SETTINGS.barrier[-1])
+            point = Interior.on_path(constraints, here.values, here.y, barrier)
             continue
 
-        former, worst = target, worst or max(1, 2 * here.missed)
-        if length > SETTINGS.blocked:
-            target = max(0.3 * accuracy, SETTINGS.fall * target, min(error, target))
-        else:
-            target = max(target, min(error, SETTINGS.rise * target, SETTINGS.widest))
-        if target != former:
-            step, seen = here.direction(target), []
-        merit = here.at.cost + point.barrier(target)
-        for share, trial in here.trials(step, target, accuracy):
-            better = trial.missed < (1 - 1e-3 * trial.length) * here.missed or trial.merit < merit + accuracy * (trial.missed < accuracy)
-            safe = np.isfinite(trial.merit) and trial.missed < worst and np.abs(trial.z - z).max() < 2
-            if better and safe and all(trial.missed < one or trial.merit < other for one, other in seen):
+        filter_ = filter_ or _Filter(here.missed, accuracy)
+        if (following := _next_barrier(barrier, error, length, accuracy)) != barrier:
+            barrier, step, filter_.entries = following, here.direction(following), []
+        merit = here.at.cost + point.barrier(barrier)
+        for shortened, trial in here.trials(step, barrier, accuracy):
+            if filter_.accepts(here, merit, trial):
+                reach = float(np.abs(step.z).max())
+                damping = _next_damping(damping, needed, shortened, trial.length, reach)
                 break
         else:
-            damping, seen = max(30 * damping, 1e-2), []
+            damping, filter_.entries = max(30 * needed, 1e-2), []
             continue
-        if V == "2" and share<1: print(f"        share={share:.2f} len={trial.length:.2f}")
-        seen += [] if trial.merit < merit else [(here.missed, merit)]
-        reach, short = np.abs(step.z).max(), short + 1 if trial.length < 0.05 else 0
-        z, point = trial.z, trial.point
+        z, point, short = trial.z, trial.point, short + 1 if trial.length < 0.05 else 0
         cost = report(monitor, program, z, trial.length * reach, "newton")
         if trial.missed < 1e-2 and task.should_stop(z, cost):
             return outcome(Exit.INTERRUPTED)
-        if share < (1 if 'd' in X else 0.3) or (reach > 3 and trial.length < SETTINGS.blocked):
-            damping = max(SETTINGS.rise * damping, 1e-5)
-        elif damping == asked and (trial.length > SETTINGS.blocked or reach < 1 / 3):
-            damping = max(damping / SETTINGS.relief, least)
     return outcome(Exit.STALLED)
+
+
+def _next_barrier(barrier: float, error: float, length: float, accuracy: float) -> float:
+    """Return a complementarity nearer to the error, which falls only after a long step, and else rises."""
+    if length > SETTINGS.blocked:
+        return max(accuracy / 3, barrier / 10, min(error, barrier))
+    return max(barrier, min(error, SETTINGS.factor * barrier, SETTINGS.barrier[-1]))
+
+
+def _next_damping(asked: float, needed: float, shortened: bool, length: float, reach: float) -> float:
+    """Return more damping after a poor step, and less after a good one for which the inertia asked no more.
+
+    `reach` is the largest change of an unknown in the whole step, of which `length` was taken.
+    """
+    blocked = length <= SETTINGS.blocked
+    if shortened or (blocked and reach > SETTINGS.factor):
+        return max(SETTINGS.factor * needed, 10 * kkt.SETTINGS.least_damping)
+    if needed == asked and (not blocked or reach < 1 / SETTINGS.factor):
+        return max(needed / 4, kkt.SETTINGS.least_damping)
+    return needed

@@ -28,7 +28,14 @@ RELAXING: Chain = (
     guard_other_norms,
     fence_poles,
 )
-EXACT: Chain = (without_implied_rows, quadratics_as_norms, norms_as_cones, add_epigraphs, guard_other_norms, fence_poles)
+EXACT: Chain = (
+    without_implied_rows,
+    quadratics_as_norms,
+    norms_as_cones,
+    add_epigraphs,
+    guard_other_norms,
+    fence_poles,
+)
 """For when a relaxation turns out slack."""
 FOR_CONIC_SOLVERS: Chain = (log_masses,)
 FOR_SMOOTH_SOLVERS: Chain = (polar_balls, polar_epigraphs, smooth_cones)

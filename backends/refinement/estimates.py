@@ -136,7 +136,9 @@ class ErrorEstimate:
 
         def relative(samples: Samples) -> Array:
             of_cost = np.concatenate([samples.running_cost, samples.switching], axis=-1)
-            return np.concatenate([samples.rates / self.answer.state_sizes, of_cost / self.answer.cost_size], -1)
+            return np.concatenate(
+                [samples.rates / self.answer.state_sizes, of_cost / self.answer.cost_size], -1
+            )
 
         weighted = np.outer(np.diff(breaks), weights).reshape(-1, 1) * relative(fine)
         integrals = np.add.reduceat(weighted, len(points) * breaks.searchsorted(iterate.breaks[:-1]))

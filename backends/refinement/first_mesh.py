@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backends.collocation.transcription.layout import SAME_TIME
 from backends.collocation.reduced import Reduced
 from backends.collocation.sparsity import pattern_of
+from backends.collocation.transcription.layout import SAME_TIME
 from backends.collocation.transfer import Iterate
 from ocp import Model, Trajectory
 from ocp.numerics.evaluator import Array, Evaluator, finite

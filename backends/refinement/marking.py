@@ -50,7 +50,9 @@ class Errors:
         more than that change; so the bounds are scaled down to it.
         """
         measured = estimate.of_states(), estimate.of_constraints(), estimate.of_objective()
-        corners = estimate.lost_by_switching() + estimate.gained_by_violations() + estimate.lost_by_enclosure()
+        corners = (
+            estimate.lost_by_switching() + estimate.gained_by_violations() + estimate.lost_by_enclosure()
+        )
         bounds = _defined(
             np.array([estimate.lost_by_jumps(may_jump), corners, estimate.lost_by_penalties(arcs)])
         )

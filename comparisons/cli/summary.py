@@ -16,6 +16,7 @@ from comparisons.scenario_file import model_notes
 from ocp import Solution
 from ocp.display import brief
 from ocp.spaceflight.burns import burns
+from ocp.verification.optimality import may_be_zero
 
 _MOST_BURNS = 40
 _MOST_LISTED = 12
@@ -111,7 +112,13 @@ def _optimality(solution: Solution) -> Text:
         "flat": "; other answers cost the same",
         "saddle": ", at a saddle",
     }
-    return Text.assemble(verdict, f": relative gap {found.gap:.1e}{remarks.get(found.second_order, '')}.")
+    gap = f"relative gap {found.gap:.1e}"
+    tolerance = solution.details.get("tolerance", np.inf)
+    if may_be_zero(found):
+        gap = f"absolute gap {found.absolute_gap:.1e}, as the objective may be zero"
+    elif found.gap > tolerance:
+        gap += f", above the tolerance of {tolerance:g}"
+    return Text.assemble(verdict, f": {gap}{remarks.get(found.second_order, '')}.")
 
 
 def _notes(notes: Mapping[str, str]) -> Table:

@@ -135,7 +135,7 @@ def _fields(header: dict[str, Any], arrays: Mapping[str, np.ndarray], trusted: b
     return {
         "model": model,
         "trajectory": trajectory,
-        "certificate": _certificate(trajectory, header.get("optimality")),
+        "certificate": _certificate(trajectory, header.get("optimality"), header["objective"]),
         "status": Status(header["status"]),
         "history": tuple(Iteration(*record) for record in header["history"]),
         "series": {name: _curve(numbers, f"series_{index}") for index, name in enumerate(header["series"])},
@@ -143,13 +143,15 @@ def _fields(header: dict[str, Any], arrays: Mapping[str, np.ndarray], trusted: b
     }
 
 
-def _certificate(trajectory: Trajectory, stored: dict[str, Any] | None) -> Certificate | None:
+def _certificate(
+    trajectory: Trajectory, stored: dict[str, Any] | None, objective: float
+) -> Certificate | None:
     if stored is None:
         return None
     gap, stationarity = float(stored["gap"]), float(stored["stationarity"])
-    return Certificate(
-        trajectory, Optimality(bool(stored["ok"]), gap, stationarity, str(stored["second_order"]))
-    )
+    absolute = float(stored.get("absolute_gap", gap * abs(objective)))  # which earlier files lack
+    found = Optimality(bool(stored["ok"]), gap, stationarity, str(stored["second_order"]), absolute)
+    return Certificate(trajectory, found)
 
 
 def _model(header: dict[str, Any], values: np.ndarray, trusted: bool) -> Model:

@@ -23,16 +23,31 @@ class Optimality:
     ok: bool
     """Whether it is no saddle, and its gap is within 100 times the tolerance of its solve."""
     gap: float
-    """An estimate of the objective's relative distance from the local optimum; NaN if unknown."""
+    """An estimate of the objective's distance from the local optimum, over the objective itself; NaN if
+    unknown. It is 1 where the objective cannot be told from zero."""
     stationarity: float
     """The scaled residual of the first-order conditions."""
     second_order: str
     """"minimum", "flat" (not unique), "saddle" or "unknown"."""
+    absolute_gap: float = math.nan
+    """The same distance in the objective's units, by which an objective that may be zero is judged."""
 
     @classmethod
-    def judged(cls, gap: float, stationarity: float, second_order: str, tolerance: float) -> Optimality:
+    def judged(
+        cls,
+        gap: float,
+        size: float,
+        objective: float,
+        stationarity: float,
+        second_order: str,
+        tolerance: float,
+    ) -> Optimality:
+        """Return the verdict on a gap that is relative to `size`, which exceeds only an objective near zero."""
         ok = graded(gap, second_order == "saddle", tolerance).is_success
-        return cls(ok, float(gap), float(stationarity), second_order)
+        magnitude = abs(objective)
+        absolute = gap * size if size <= magnitude else max(gap * size, magnitude)
+        relative = min(absolute / magnitude, 1.0) if magnitude else float(absolute > 0)
+        return cls(ok, float(relative), float(stationarity), second_order, float(absolute))
 
     @classmethod
     def unknown(cls, feasible: bool) -> Optimality:
@@ -52,6 +67,25 @@ def graded(gap: float, is_saddle: bool, tolerance: float) -> Status:
     if is_saddle or not gap <= ACCEPTABLE * tolerance:
         return Status.STALLED
     return Status.CONVERGED if gap <= tolerance else Status.ACCEPTABLE
+
+
+def may_be_zero(found: Optimality) -> bool:
+    """Return whether the answer is optimal by its absolute gap, since its objective may be zero."""
+    return found.ok and found.gap == 1
+
+
+def status_by(found: Optimality, tolerance: float) -> Status:
+    """Return the status that this measurement earns a feasible answer."""
+    if may_be_zero(found):
+        return Status.CONVERGED
+    return graded(found.gap, False, tolerance) if found.ok else Status.STALLED
+
+
+def account_of(found: Optimality) -> str:
+    """Return the gap as the start of a sentence."""
+    if may_be_zero(found):
+        return f"The objective may be zero, so it is judged by its absolute gap, which is {found.absolute_gap:.2g}"
+    return f"The gap is {found.gap:.2g}"
 
 
 @cache

@@ -12,7 +12,7 @@ from ocp.core.status import Status
 from ocp.dispatch import Backend, find_backend, options_type, prepare
 from ocp.results.solution import Solution
 from ocp.verification.feasibility import tolerance_for
-from ocp.verification.optimality import ACCEPTABLE, Certificate, Optimality, graded
+from ocp.verification.optimality import ACCEPTABLE, Optimality, account_of, status_by
 
 _SCOUT = "convex"
 _LOOSER = (ACCEPTABLE, 10)  # times the tolerance
@@ -36,8 +36,7 @@ class MissionBudget(Budget):
             if not guess.success:
                 return guess
             found = guess.optimality()
-            found = Optimality.judged(found.gap, found.stationarity, found.second_order, asked.tolerance)
-            if found.ok and guess.verify(tolerance_for(asked)).ok:
+            if status_by(found, asked.tolerance).is_success and guess.verify(tolerance_for(asked)).ok:
                 return _regraded(guess, found, asked.tolerance)
         return self.run(self._backend, prepare(model), guess, asked)
 
@@ -53,12 +52,11 @@ class MissionBudget(Budget):
 
 def _regraded(solution: Solution, found: Optimality, tolerance: float) -> Solution:
     """By the user's tolerance, after a solve at a looser one."""
-    status = graded(found.gap, False, tolerance)
-    message = f"{status.advice} The gap is {found.gap:.2g}; on so long a flight it is not pursued."
+    status = status_by(found, tolerance)
+    message = f"{status.advice} {account_of(found)}; on so long a flight it is not pursued."
     return replace(
         solution,
         status=status,
         message="" if status is Status.CONVERGED else message,
-        certificate=Certificate(solution.trajectory, found),
         details=solution.details | {"tolerance": tolerance, "termination": "long_flight"},
     )
