@@ -25,5 +25,5 @@ def test_a_spectrum_gives_its_vector_back(case):
 @given(cones_with_vectors())
 def test_the_frames_are_orthonormal(case):
     cones, vector = case
-    frames = cones.frames(cones.spectrum(vector).direction).toarray()
+    frames = np.array([cones.frames_of(vector).forth(axis) for axis in np.eye(len(vector))])
     assert frames @ frames.T == pytest.approx(np.eye(len(vector)))

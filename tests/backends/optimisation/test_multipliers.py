@@ -1,17 +1,18 @@
-"""The least-squares estimate of multipliers, against dense algebra."""
+"""The least-squares estimate of multipliers, where they are known."""
 
-import numpy as np
 import pytest
-from scipy import sparse
 
-from backends.optimisation.multipliers import balancing
+from backends.optimisation.multipliers import with_all_multipliers
+from tests.backends.optimisation.pointwise import at_constant_control
 
 
-@pytest.mark.parametrize("dense_columns", [0, 2])
-def test_it_solves_the_damped_normal_equations(dense_columns):
-    random, height = np.random.default_rng(0), 300
-    banded = np.eye(height, height + 1) - 0.5 * np.eye(height, height + 1, 1)
-    slopes = np.hstack([banded, random.normal(size=(height, dense_columns))])
-    unbalanced, damping = random.normal(size=slopes.shape[1]), random.uniform(0, 1e-3, height)
-    expected = np.linalg.solve(slopes @ slopes.T + np.diag(damping), slopes @ unbalanced)
-    assert balancing(sparse.csr_array(slopes), unbalanced, damping) == pytest.approx(expected, abs=1e-9)
+@pytest.mark.parametrize(("slope", "control"), [(3, -1), (-2, 1)])
+def test_an_active_bound_bears_the_slope_of_the_cost(slope, control):
+    program, point = at_constant_control(lambda u: slope * u, control, lower=-1, upper=1)
+    found = with_all_multipliers(program, point, 1e-9)
+    assert found.bound_multipliers[program.controls] == pytest.approx(slope * program.scheme.weights, rel=1e-4)
+
+
+def test_a_distant_bound_bears_nothing():
+    program, point = at_constant_control(lambda u: 3 * u, 0, lower=-1, upper=1)
+    assert with_all_multipliers(program, point, 1e-9).bound_multipliers == pytest.approx(0, abs=1e-7)
