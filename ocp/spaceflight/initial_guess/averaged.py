@@ -44,7 +44,7 @@ _GUESSED_ROWS = 33
 _READ_ROWS = 400
 _CELLS = 3  # of a sweep, each with its own share of sunlight
 _SHADOW_PASSES = 2  # each takes the shadows from the answer before
-_FROM_NEIGHBOUR = 25  # iterations: a count that can be flown takes under 10, and others would use them all
+_FROM_NEIGHBOUR = 50  # iterations: a count that can be flown takes under 25, and others would use them all
 _FREE_PHASE = 2.0  # turns that a transfer can gain or lose for nothing, above which the phase is left free
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+from ocp.core.status import Iteration
 from ocp.results.solution import Solution
 from ocp.spaceflight.initial_guess.flights import Flight
 from ocp.spaceflight.initial_guess.schedules import Schedule
@@ -37,16 +38,22 @@ class Trial(NamedTuple):
     flight: Flight
     """The answer's if there is one, else the start."""
     solution: Solution
+    dropped_at: float = math.inf
+    """The cost at which the solve was given up, as it could no longer win."""
 
     @property
     def cost(self) -> float:
-        return self.solution.objective if self.solution.success else math.inf
+        return self.solution.objective if self.solution.success else self.dropped_at
 
 
 @dataclass(frozen=True)
 class SearchSettings:
     tie: float = 1e-4
     """Costs that differ by less are the same: a count or a burn more must save this share."""
+    first_doubt: float = 1e-2
+    """The share of its cost that a flight may still save after its first mesh; measured."""
+    changes: float = 3
+    """After later meshes it may save so many times its last change; measured."""
     most_failures: int = 3
     """Steps to each side while no count has a plan; measured."""
     most_steps: int = 30
@@ -58,9 +65,31 @@ class SearchSettings:
 SETTINGS = SearchSettings()
 
 
+class Race:
+    """A callback that stops a solve once its meshes show that it cannot cost less than the `best`."""
+
+    def __init__(self, best: float, tolerance: float) -> None:
+        """A mesh counts only if it ended feasible to this tolerance."""
+        self._best, self._tolerance = best, tolerance
+        self._last: Iteration | None = None
+        self._former = math.inf
+        self.lost_at = math.inf
+        """The cost on the mesh that settled it."""
+
+    def __call__(self, record: Iteration) -> bool:
+        last, self._last = self._last, record
+        if last and last.stage != record.stage and last.infeasibility <= self._tolerance:
+            cost, former, self._former = last.objective, self._former, last.objective
+            if cost - min(SETTINGS.first_doubt * cost, SETTINGS.changes * abs(cost - former)) > self._best:
+                self.lost_at = cost
+        return self.lost_at < math.inf
+
+
 class Search:
-    def __init__(self, ranking: Ranking, solve: Callable[[Start], Trial | None], active: list[int]) -> None:
-        """`solve` gives None when the budget is spent."""
+    def __init__(
+        self, ranking: Ranking, solve: Callable[[Start, float], Trial | None], active: list[int]
+    ) -> None:
+        """`solve` takes a start and the cost to beat, and gives None when the budget is spent."""
         self._ranking, self._solve, self._active = ranking, solve, active
         self.trials: list[Trial] = []
         self._estimated: dict[tuple[int, ...], float] = {}
@@ -78,7 +107,7 @@ class Search:
                 there, here = (self._ranking.estimate(flight, 0) for flight in (start, self.best.flight))
                 if self._ranking.margin * here < there < math.inf:
                     continue
-            if (trial := self._solve(start)) is not None:
+            if (trial := self._solve(start, self.best.cost if self.trials else math.inf)) is not None:
                 self.trials.append(trial)
 
     def walk(self, step: float, solving: bool = True) -> None:
@@ -97,7 +126,10 @@ class Search:
             counts: (cost, "estimated") for counts, cost in self._estimated.items()
         }
         for trial in sorted(self.trials, key=lambda trial: -trial.cost):
-            found[self._counts(trial.flight)] = trial.cost, "solved"
+            found[self._counts(trial.flight)] = (
+                trial.cost,
+                "solved" if trial.dropped_at == math.inf else "estimated",
+            )
         return [
             {"revolutions": list(counts), "objective": cost if math.isfinite(cost) else None, "basis": basis}
             for counts, (cost, basis) in sorted(found.items())
@@ -119,7 +151,7 @@ class Search:
                 self._estimated[counts] = best.cost * there / here
             return False
         flight = ranking.shifted(origin.flight, shift)
-        if flight is None or (trial := self._solve(flight)) is None:
+        if flight is None or (trial := self._solve(flight, best.cost)) is None:
             return False
         self.trials.append(trial)
         if math.isinf(best.cost) or trial.cost < best.cost * (1 - SETTINGS.tie):

@@ -39,7 +39,7 @@ from ocp.spaceflight.planning.burn_times import with_missing_burns
 from ocp.spaceflight.planning.eclipses import SETTINGS as ECLIPSES
 from ocp.spaceflight.planning.eclipses import burns_within
 from ocp.spaceflight.planning.posing import Posed, Poser, check_revolutions
-from ocp.spaceflight.planning.revolutions import SETTINGS, Ranking, Search, Start, Trial
+from ocp.spaceflight.planning.revolutions import SETTINGS, Race, Ranking, Search, Start, Trial
 from ocp.spaceflight.scenarios.schema import Scenario
 from ocp.verification.optimality import ACCEPTABLE
 
@@ -47,12 +47,12 @@ _AVERAGED: dict[str, Any] = {
     "tolerance": 1e-2,
     "refine": False,
     "nodes": 5 * SWEEPS + 1,
-    "max_iterations": 100,
+    "max_iterations": 200,
 }
-_ROUGH: dict[str, Any] = {"tolerance": 1e-3, "max_iterations": 150}
-_IN_ARCS: dict[str, Any] = {"tolerance": 1e-5, "max_iterations": 100}
+_ROUGH: dict[str, Any] = {"tolerance": 1e-3, "max_iterations": 400}
+_IN_ARCS: dict[str, Any] = {"tolerance": 1e-5, "max_iterations": 200}
 _IN_LONG_ARCS = _IN_ARCS | {"tolerance": 1e-4, "refine": False}  # all plans share the error of long coasts
-_AMONG_TIES: dict[str, Any] = {"max_iterations": 15}  # long burns that truly tie start near their optimum
+_AMONG_TIES: dict[str, Any] = {"max_iterations": 45}  # long burns that truly tie start near their optimum
 _FEWEST_AVERAGED = 3  # revolutions, below which the mean says little
 _MOST_SKETCHED = 8  # revolutions, above which one engine starts from its averaged optimum alone
 _FULL = 0.9  # of the greatest thrust, on average over a burn
@@ -210,18 +210,24 @@ class _Planner:
         (index,) = scenario.active
         return self._changed | {f"dry_mass_{index + 1}": (scenario.spacecraft[index].mass or 0) / _UNLIMITED}
 
-    def _rough(self, start: Start) -> Trial | None:
-        """A schedule that leaves something to gain goes on with free thrust."""
+    def _rough(self, start: Start, best: float = math.inf) -> Trial | None:
+        """Return a rough answer, which is dropped once it cannot cost less than the `best`.
+
+        A schedule that leaves something to gain goes on with free thrust.
+        """
         if self._budget.spent:
             return None
         if isinstance(start, Flight):
             stage = f"{start.paths[self._scenario.active[0]].revolutions:.1f} revolutions"
-            solution = self._budget.scout(stage, *self._scout.posed(start, self._lifted(start)), **_ROUGH)
+            race, posed = Race(best, _ROUGH["tolerance"]), self._scout.posed(start, self._lifted(start))
+            solution = self._budget.scout(stage, *posed, callback=race, **_ROUGH)
+            if race.lost_at < math.inf and not solution.success:
+                return Trial(self._scout.flight(solution), solution, race.lost_at)
             return Trial(self._scout.flight(solution) if solution.success else start, solution)
         solution, settled = with_missing_burns(start, self._rough_in_arcs, self._tie)
         flown = solution if solution.success else posed_in_arcs(self._scout, start, self._changed).guess
         trial = Trial(self._scout.flight(flown), solution)
-        free = None if settled else self._rough(trial.flight)
+        free = None if settled else self._rough(trial.flight, min(best, trial.cost))
         return free if free and not trial.cost < free.cost else trial
 
     def _rough_in_arcs(self, schedule: Schedule, tidy: bool = False, **settings: Any) -> Solution:

@@ -10,6 +10,7 @@ import ocp
 from ocp.spaceflight import mission
 from ocp.spaceflight.burns import burns
 from ocp.spaceflight.exports.choices import choices
+from ocp.spaceflight.planning.revolutions import Race
 from ocp.spaceflight.scenarios.loading import scenario_of
 
 MU = 398600.4418
@@ -86,3 +87,30 @@ def test_spacecraft_that_meet_at_the_end_are_not_said_to_meet_early():
     client = {"orbit": {"radius": "7000 km", "true_anomaly": "5 deg"}}
     spacecraft = [engine(1000, 500, 300, radius="7000 km"), client]
     assert "Meeting" not in notes(ocp.solve(mission({"duration": "80 min", "spacecraft": spacecraft})))
+
+
+@pytest.mark.parametrize(
+    ("costs", "infeasibility", "lost_at"),
+    [
+        ([102, 101, 100], 0, 102),
+        ([100.9, 100.5, 100.45, 100.4], 0, 100.45),
+        ([100.9, 100.5, 100.2, 99], 0, math.inf),
+        ([150, 150, 150], 0.1, math.inf),
+    ],
+    ids=["by a hundredth", "by its last change", "still falling", "not feasible"],
+)
+def test_a_count_is_dropped_once_a_finished_mesh_shows_that_it_cannot_win(costs, infeasibility, lost_at):
+    race = Race(best=100, tolerance=1e-3)
+    records = [
+        ocp.Iteration(1, f"mesh {number}", 41, objective, infeasibility, 0, 0)
+        for number, cost in enumerate(costs)
+        for objective in (2 * cost, cost)
+    ]
+    assert any(map(race, records)) == (lost_at < math.inf)
+    assert race.lost_at == lost_at
+
+
+def test_the_steps_of_a_mission_count_all_its_solves():
+    solution = ocp.solve(to_a_high_orbit(3.2))
+    assert len({record.stage.rpartition("the guess")[0] for record in solution.history}) > 1
+    assert sum(solution.details["steps"].values()) == solution.iterations
