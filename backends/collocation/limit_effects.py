@@ -16,17 +16,10 @@ from ocp.numerics.evaluator import Array, Indices, Mask, finite
 
 
 class Overshoots(NamedTuple):
-    """How far the polynomials through the points' values break each limit that could be enclosed."""
+    """How far the polynomials through the points' values break the limits of each kind; scaled, by interval."""
 
-    numbers: Indices
-    on_states: Mask
-    amounts: Array
-    """Scaled; by interval and limit."""
-
-    @classmethod
-    def none(cls, intervals: int) -> Overshoots:
-        """Return the overshoots of no limits."""
-        return cls(np.zeros(0, dtype=np.intp), np.zeros(0, dtype=bool), np.zeros((intervals, 0)))
+    controls: Array
+    states: Array
 
 
 class LimitEffects(NamedTuple):
@@ -79,18 +72,18 @@ def _lost_by_enclosure(
 ) -> Array:
     """Return the enclosing rows' multipliers times their distance from the polynomial.
 
-    On a switch in the middle of an interval that is half of the true loss, so it is doubled.
+    That is half of the true loss on a switch in the middle of an interval, and less on one beside a break.
+    So it counts four times.
     """
     lost = np.zeros(part.mesh.scheme.intervals)
     for limits, rows in enclosures:
-        lost += 2 * np.abs(multipliers[rows] * limits.conservatism(values)).sum(axis=(1, 2))
+        lost += 4 * np.abs(multipliers[rows] * limits.conservatism(values)).sum(axis=(1, 2))
     return lost
 
 
 def _overshoots(part: Transcription, values: Array, scales: Array) -> Overshoots:
-    found = [Overshoots.none(part.mesh.scheme.intervals)]
+    largest = np.zeros((2, part.mesh.scheme.intervals))
     for limits in limits_of(part):
-        numbers = limits.numbers[limits.heads]
-        on_states = np.full(len(numbers), limits.on_states)
-        found.append(Overshoots(numbers, on_states, limits.overshoots(values, scales)))
-    return Overshoots._make(np.concatenate(field, axis=-1) for field in zip(*found, strict=True))
+        own = largest[int(limits.on_states)]
+        np.maximum(own, limits.overshoots(values, scales).max(axis=1), out=own)
+    return Overshoots(*largest)

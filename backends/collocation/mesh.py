@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import Flag
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,15 @@ from ocp.numerics.evaluator import Array, Indices
 
 SHORTEST_STRETCH = 0.01
 """The share of its width to which shifting breaks may shrink an interval. Any small share would do."""
+
+
+class Enclosed(Flag):
+    """The kinds of limits: those that a control enters, and those on the states alone."""
+
+    NONE = 0
+    CONTROLS = 1
+    STATES = 2
+    ALL = CONTROLS | STATES
 
 
 class Arcs(NamedTuple):
@@ -34,8 +44,8 @@ class Arcs(NamedTuple):
 class Mesh:
     scheme: Scheme
     arcs: Arcs | None = None
-    enclosed: frozenset[int] = frozenset()
-    """The numbers of the limits that hold throughout each interval; see `transcription/enclosure.py`."""
+    enclosed: Enclosed = Enclosed.NONE
+    """The limits that hold throughout each interval; see `transcription/enclosure.py`."""
     parts: tuple[Mesh, ...] = ()
     """If the problem's parts have meshes of their own, those. The scheme then has the breaks of all."""
 

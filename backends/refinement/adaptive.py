@@ -6,11 +6,12 @@ Each review estimates the error, cuts the intervals where it is large, and moves
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from backends.collocation.mesh import SHORTEST_STRETCH, Mesh, subdivided
+from backends.collocation.mesh import SHORTEST_STRETCH, Enclosed, Mesh, subdivided
 from backends.collocation.reduced import Reduced
 from backends.collocation.schemes import Gauss
 from backends.collocation.transcription.layout import SAME_TIME
@@ -165,21 +166,19 @@ class Adaptive:
 
     def _kept_limits(
         self, mesh: Mesh, answer: Answer, switches: list[Switch], tolerance: float
-    ) -> tuple[list[Switch], frozenset[int]]:
+    ) -> tuple[list[Switch], Enclosed]:
         """Return the switches that get breaks on the next mesh, and the limits that it encloses.
 
         A few switches are best fitted, which makes the control exact. Where they are many, or a control
         overshoots for another reason, all the controls' limits are enclosed instead. The same goes for the
         limits on the states, all together, since enclosing one moves the overshoot to the next.
         """
-        found, kernels = answer.limits[0].overshoots, self.reduced.kernels
+        kernels, per_control = self.reduced.kernels, Counter(switch.control for switch in switches)
         # A cone cannot be enclosed, so the switches of a vector are always fitted.
         has_vectors = bool(kernels.balls or len(kernels.directions))
-        few = has_vectors or len(switches) <= mesh.scheme.intervals
-        overshot = _overshot(answer, np.array([switch.time for switch in switches if few]), tolerance)
-        on_states, on_controls = (set(found.numbers[found.on_states == kind].tolist()) for kind in (1, 0))
-        enclosed = mesh.enclosed.union(*(kind for kind in (on_states, on_controls) if kind & overshot))
-        return [] if enclosed & on_controls and not has_vectors else switches, enclosed
+        few = has_vectors or len(switches) <= mesh.scheme.intervals or max(per_control.values()) <= 2
+        enclosed = mesh.enclosed | _overshot(answer, switches if few else [], tolerance)
+        return [] if Enclosed.CONTROLS in enclosed and not has_vectors else switches, enclosed
 
     def _coarsened(self, answer: Iterate) -> Array:
         """Its own breaks, unless joining intervals would save enough to pay for a new transcription."""
@@ -231,13 +230,14 @@ class FirstMeshOnly(Adaptive):
         return Review(0.0, 0.0, True, lambda: plan)
 
 
-def _overshot(answer: Answer, switches: Array, tolerance: float) -> set[int]:
-    """Return the limits that are broken between the points, other than by a switch that will get a break."""
-    found = answer.limits[0].overshoots
-    switching = np.zeros(len(found.amounts))
-    switching[answer.iterate.states.locate(switches)[0]] = 1
-    excused = (np.convolve(switching, np.ones(3))[1:-1, None] > 0) & ~found.on_states
-    return set(found.numbers[((found.amounts > tolerance) & ~excused).any(axis=0)].tolist())
+def _overshot(answer: Answer, switches: list[Switch], tolerance: float) -> Enclosed:
+    """Return the kinds of limits that are broken between the points, other than beside these switches."""
+    of_controls, of_states = answer.limits[0].overshoots
+    switching = np.zeros(len(of_controls))
+    switching[answer.iterate.states.locate(np.array([switch.time for switch in switches]))[0]] = 1
+    apart = np.convolve(switching, np.ones(3))[1:-1] == 0
+    controls = Enclosed.CONTROLS if (of_controls[apart] > tolerance).any() else Enclosed.NONE
+    return controls | (Enclosed.STATES if (of_states > tolerance).any() else Enclosed.NONE)
 
 
 def _hidden(pulses: Array, estimate: ErrorEstimate, errors: Errors, tolerance: float) -> Array:

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from backends.collocation.limit_effects import LimitEffects, Overshoots
-from backends.collocation.mesh import Mesh
+from backends.collocation.mesh import Enclosed, Mesh
 from backends.collocation.partition import Part, parts_of, united
 from backends.collocation.reduced import Reduced
 from backends.collocation.transfer import Iterate
@@ -52,7 +54,8 @@ class Partwise:
         def plan_next() -> MeshPlan:
             if not self._is_worth_parting(shared.next.mesh):
                 return shared.next
-            return self._by_parts(*_as_if_parted(plan, answer, len(self._parts)), tolerance).next
+            enclosed = shared.next.mesh.enclosed
+            return self._by_parts(*_as_if_parted(plan, answer, len(self._parts), enclosed), tolerance).next
 
         return replace(shared, plan_next=plan_next)
 
@@ -70,7 +73,7 @@ class Partwise:
     def _is_worth_parting(self, mesh: Mesh) -> bool:
         kernels = self.reduced.kernels
         large = len(mesh.scheme.nodes) * (kernels.states + kernels.controls) > _LARGE
-        return bool(large and mesh.arcs and self.options.refine and self._parts)
+        return bool(large and (mesh.arcs or mesh.enclosed) and self.options.refine and self._parts)
 
     def _by_parts(self, plan: MeshPlan, answer: Answer, tolerance: float) -> Review:
         """Return the review of all the parts, each of which may have an equal share of the gap."""
@@ -92,15 +95,13 @@ def _united(plans: list[MeshPlan]) -> MeshPlan:
     return MeshPlan(Mesh(scheme, parts=meshes), any(rough), memories)
 
 
-def _as_if_parted(plan: MeshPlan, answer: Answer, count: int) -> tuple[MeshPlan, Answer]:
+def _as_if_parted(plan: MeshPlan, answer: Answer, count: int, enclosed: Enclosed) -> tuple[MeshPlan, Answer]:
     """Return the plan and the answer of a shared mesh, as if each of so many parts had had a copy of it."""
     scheme, (whole,) = plan.mesh.scheme, answer.limits
-    # The parts number their limits anew, so their overshoots show only on their own meshes.
-    own = LimitEffects(
-        whole.multiplier_mass, whole.lost_by_enclosure / count, Overshoots.none(scheme.intervals)
-    )
+    # One part's overshoots are no evidence against another.
+    own = LimitEffects(whole.multiplier_mass, whole.lost_by_enclosure / count, Overshoots(*np.zeros((2, scheme.intervals))))
     iterate = replace(answer.iterate, own_breaks=(answer.iterate.breaks,) * count)
-    parted = MeshPlan(Mesh(scheme, parts=(Mesh(scheme),) * count), plan.rough, (plan.memory,) * count)
+    parted = MeshPlan(Mesh(scheme, parts=(Mesh(scheme, enclosed=enclosed),) * count), plan.rough, (plan.memory,) * count)
     return parted, answer._replace(iterate=iterate, limits=(own,) * count)
 
 

@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from backends.collocation.mesh import Enclosed
 from backends.collocation.schemes import Gauss
 from backends.collocation.transcription.part import Transcription
 from backends.collocation.transcription.rows import RowGroup, Rows, constraints_of
@@ -139,68 +140,53 @@ class Limits:
         return margins.min(axis=1)
 
 
-def limits_of(part: Transcription, numbers: frozenset[int] | None = None) -> list[Limits]:
-    """Return the part's limits that can be enclosed, or only those with these numbers."""
-    scheme, kernels = part.mesh.scheme, part.kernels
-    if not isinstance(scheme, Gauss) or numbers == frozenset():
-        return []
-    bounds = 2 * (kernels.states + kernels.controls)
-    wanted = np.full(bounds + len(kernels.point.rows), numbers is None)
-    wanted[list(numbers or ())] = True
-    found = _bounds(part, scheme, wanted[:bounds]) + _path_constraints(part, scheme, wanted[bounds:])
-    return sorted(found, key=lambda limits: not limits.on_states)
+def limits_of(part: Transcription, kinds: Enclosed = Enclosed.ALL) -> list[Limits]:
+    """Return the part's limits of these kinds that can be enclosed."""
+    scheme, found = part.mesh.scheme, []
+    for kind in (Enclosed.STATES, Enclosed.CONTROLS):
+        if kind in kinds and isinstance(scheme, Gauss):
+            on_states = kind is Enclosed.STATES
+            found += _bounds(part, scheme, on_states) + _path_constraints(part, scheme, on_states)
+    return found
 
 
-def _bounds(part: Transcription, scheme: Gauss, wanted: Mask) -> list[Limits]:
-    """Return the wanted bounds that are finite throughout."""
-    kernels, layout = part.kernels, part.layout
+def _bounds(part: Transcription, scheme: Gauss, on_states: bool) -> list[Limits]:
+    """Return the bounds of the states, or of the controls, that are finite throughout."""
+    kernels, layout, basis = part.kernels, part.layout, basis_of(scheme.degree, on_states)
     moving = kernels.states + kernels.controls
-    times = part.times_inside(basis_of(scheme.degree, on_states=True).positions)
+    times = part.times_inside(basis.positions)
     sides = kernels.bounds.over(times.size, times, part.parameters)
     bounds = np.hstack([side[:, :moving] for side in sides]).reshape(*times.shape, -1)
     is_state = np.arange(2 * moving) % moving < kernels.states
-
-    found = []
-    for on_states in (True, False):
-        offsets = bounds if on_states else bounds[:, 1:-1]
-        numbers = np.flatnonzero(wanted & (is_state == on_states) & np.isfinite(offsets).all(axis=(0, 1)))
-        if not len(numbers):
-            continue
-        if on_states:
-            sources = scheme.by_interval(layout.x[:, numbers % moving])[1]
-        else:
-            sources = scheme.controls(layout.u[:, numbers % moving - kernels.states])[1]
-        basis, signs = basis_of(scheme.degree, on_states), np.where(numbers < moving, 1.0, -1.0)
-        found.append(
-            Limits(Kind.NONNEGATIVE, on_states, basis, numbers, sources, offsets[..., numbers], signs)
-        )
-    return found
+    numbers = np.flatnonzero((is_state == on_states) & np.isfinite(bounds).all(axis=(0, 1)))
+    if not len(numbers):
+        return []
+    if on_states:
+        sources = scheme.by_interval(layout.x[:, numbers % moving])[1]
+    else:
+        sources = scheme.controls(layout.u[:, numbers % moving - kernels.states])[1]
+    signs = np.where(numbers < moving, 1.0, -1.0)
+    return [Limits(Kind.NONNEGATIVE, on_states, basis, numbers, sources, bounds[..., numbers], signs)]
 
 
-def _path_constraints(part: Transcription, scheme: Gauss, wanted: Mask) -> list[Limits]:
-    """Return the wanted inequalities and cones, but for those that only tie a vector to its magnitude."""
+def _path_constraints(part: Transcription, scheme: Gauss, on_states: bool) -> list[Limits]:
+    """Return the inequalities and cones, but for those that only tie a vector to its magnitude."""
     kernels, point = part.kernels, part.blocks[0]
-    owner = point.kernel.row_of
-    constraints = point.kernel.built(constraints_of)
-    is_wanted = (wanted & ~kernels.on_directions)[owner]
-    first_number = 2 * (kernels.states + kernels.controls)
-
-    found = []
-    for on_states in (True, False) if is_wanted.any() else ():
-        for kind in (Kind.NONNEGATIVE, Kind.CONE):
-            chosen = is_wanted & (kernels.on_states[owner] == on_states) & (constraints.kind == kind)
-            if chosen.any():
-                limits = Limits(
-                    kind,
-                    on_states,
-                    basis_of(scheme.degree, on_states),
-                    numbers=first_number + owner[chosen],
-                    sources=_outputs(part, scheme, chosen, on_states),
-                    labels=point.start.label + owner[chosen],
-                    linearised=constraints.linearised[chosen],
-                )
-                found.append(limits)
-    return found
+    owner, constraints = point.kernel.row_of, point.kernel.built(constraints_of)
+    is_wanted = (~kernels.on_directions & (kernels.on_states == on_states))[owner]
+    return [
+        Limits(
+            kind,
+            on_states,
+            basis_of(scheme.degree, on_states),
+            numbers=2 * (kernels.states + kernels.controls) + owner[chosen],
+            sources=_outputs(part, scheme, chosen, on_states),
+            labels=point.start.label + owner[chosen],
+            linearised=constraints.linearised[chosen],
+        )
+        for kind in (Kind.NONNEGATIVE, Kind.CONE)
+        if (chosen := is_wanted & (constraints.kind == kind)).any()
+    ]
 
 
 def _outputs(part: Transcription, scheme: Gauss, chosen: Mask, on_states: bool) -> Indices:

@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import backends
+from backends.collocation.mesh import Enclosed
 from ocp import OptionError
 from ocp.core.errors import unknown
 
@@ -34,7 +35,7 @@ MECHANISMS = {
     "newton-finish": Mechanism(options={"polish": False}),
     "condensing": Mechanism("Condensed", lambda make_solver, *_: make_solver()),
     "part-meshes": Mechanism("parts_of", lambda *_: ()),
-    "enclosure": Mechanism("_overshot", lambda *_: set()),
+    "enclosure": Mechanism("_overshot", lambda *_: Enclosed.NONE),
     "switch-fitting": Mechanism("Structure.switches", lambda *_: []),
     "needles": Mechanism("needle_variations", lambda *_: None),
     "overshoot-limiter": Mechanism("without_overshoots", lambda model, iterate, *_: iterate),

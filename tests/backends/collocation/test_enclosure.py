@@ -10,7 +10,7 @@ from numpy.polynomial import Polynomial
 
 import ocp
 from backends.collocation.limit_effects import limit_effects
-from backends.collocation.mesh import Mesh
+from backends.collocation.mesh import Enclosed, Mesh
 from backends.collocation.partition import Part
 from backends.collocation.program import PrimalDual, Program, Scales
 from backends.collocation.reduced import reduce
@@ -39,10 +39,10 @@ def limited():
     return p.model()
 
 
-def program_of(enclosed=(), scheme=GAUSS, centre=0.0):
+def program_of(enclosed=Enclosed.NONE, scheme=GAUSS, centre=0.0):
     model = limited()
     reduced = reduce(model, FOR_CONIC_SOLVERS)
-    mesh = Mesh(scheme, enclosed=frozenset(enclosed))
+    mesh = Mesh(scheme, enclosed=enclosed)
     assembly = Assembly(reduced.kernels, [Part.whole(model, reduced)], mesh, model.values)
     size, height = assembly.layout.size, len(assembly.rows.kind)
     outputs = np.ones(assembly.terms.shape[1] - size)
@@ -56,9 +56,14 @@ def at(program, x=0.0, y=0.0, u=0.0):
     return PrimalDual(z, np.ones(program.height), np.zeros(program.size))
 
 
-def enclosing_rows(program, point):
-    ((enclosure,),) = program.assembly.enclosures
-    return program.values(point.z)[1][enclosure.rows]
+def rows_of(program, number):
+    (enclosures,) = program.assembly.enclosures
+    (rows,) = (rows[..., limits.numbers == number] for limits, rows in enclosures if number in limits.numbers)
+    return rows
+
+
+def enclosing_rows(program, point, number):
+    return program.values(point.z)[1][rows_of(program, number)]
 
 
 @given(st.data(), st.sampled_from([2, 4, 6]), st.booleans(), st.sampled_from([1.0, -1.0]))
@@ -116,19 +121,19 @@ def test_trapezoids_have_no_limits_to_enclose():
     ],
 )
 def test_the_rows_of_a_straight_line_are_its_margins_at_their_times(number, margin, centre):
-    program = program_of({number}, centre=centre)
+    program = program_of(Enclosed.ALL, centre=centre)
     point = at(program, x=3 * GAUSS.nodes, y=0.5, u=GAUSS.nodes[GAUSS.points])
-    times = program.rows.time[program.assembly.enclosures[0][0].rows]
-    assert program.height - program_of().height == times.size == 8
-    assert enclosing_rows(program, point) == pytest.approx(margin(times))
+    times = program.rows.time[rows_of(program, number)]
+    assert times.size == 8
+    assert enclosing_rows(program, point, number) == pytest.approx(margin(times))
     assert limit_effects(program, point)[0].lost_by_enclosure == pytest.approx([0, 0], abs=1e-11)
 
 
 def test_a_cone_is_sampled_again_and_not_enclosed():
-    program = program_of({DISC})
-    rows = program.assembly.enclosures[0][0].rows
+    program = program_of(Enclosed.STATES)
+    rows = rows_of(program, DISC)
     times = program.rows.time[rows[..., 0]]
-    found = enclosing_rows(program, at(program, x=GAUSS.nodes**2, y=1))
+    found = enclosing_rows(program, at(program, x=GAUSS.nodes**2, y=1), DISC)
     assert (program.rows.head[rows] == [True, False, False]).all()
     assert np.linalg.norm(found[..., 1:], axis=2) / found[..., 0] == pytest.approx(np.hypot(times**2, 1) / 4)
 
@@ -137,27 +142,25 @@ def test_a_jump_overshoots_its_bounds_in_its_own_interval_alone():
     program, jump = program_of(), [1, 1, -1, -1]
     overshoots = limit_effects(program, at(program, u=[*jump, 1, 1, 1, 1]))[0].overshoots
     peak = Polynomial.fit(basis_of(4, on_states=False).positions, jump, 3)(ACROSS).max() - 1
-    of_controls = np.isin(overshoots.numbers, [U_LOWER, U_UPPER])
-    assert overshoots.amounts[0] == pytest.approx(peak * of_controls, rel=0.05)
-    assert overshoots.amounts[1] == pytest.approx(0, abs=1e-12)
-    assert not overshoots.on_states[of_controls].any()
+    assert overshoots.controls == pytest.approx([peak, 0], rel=0.05, abs=1e-12)
+    assert overshoots.states == pytest.approx([0, 0], abs=1e-12)
 
 
 def test_a_limit_that_is_broken_at_the_points_too_is_no_overshoot():
     program = program_of()
     overshoots = limit_effects(program, at(program, x=9, y=9, u=2))[0].overshoots
-    assert overshoots.amounts == pytest.approx(np.zeros((2, 6)), abs=1e-11)
+    assert np.array(overshoots) == pytest.approx(np.zeros((2, 2)), abs=1e-11)
 
 
 def test_an_enclosure_costs_only_where_the_polynomial_bends():
-    program = program_of({U_UPPER})
+    program = program_of(Enclosed.CONTROLS)
     lost = limit_effects(program, at(program, u=[1, 1, -1, -1, 1, 1, 1, 1]))[0].lost_by_enclosure
     assert lost[0] > 1
     assert lost[1] == pytest.approx(0, abs=1e-12)
 
 
 def test_the_rows_follow_a_bound_to_other_parameters():
-    program = program_of({X_UPPER})
+    program = program_of(Enclosed.STATES)
     assert program.move_to(np.array([2.5]))
-    assert enclosing_rows(program, at(program, x=1)) == pytest.approx(1.5)
+    assert enclosing_rows(program, at(program, x=1), X_UPPER) == pytest.approx(1.5)
     assert not program.move_to(np.array([np.inf]))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ocp
-from backends.collocation.mesh import Arcs, Mesh
+from backends.collocation.mesh import Arcs, Enclosed, Mesh
 from backends.collocation.partition import Part, parts_of, united
 from backends.collocation.program import Program, Scales
 from backends.collocation.reduced import reduce
@@ -46,7 +46,7 @@ def two_carts():
     return p.model()
 
 
-def switching(breaks, enclosed=frozenset()):
+def switching(breaks, enclosed=Enclosed.NONE):
     levels = np.array([[1.0], [0], [np.nan], [1]])[: len(breaks) - 1]
     return Mesh(Gauss(breaks, 2), Arcs(levels, np.array([0.3]), np.array([1, 2]), np.ones(2)), enclosed)
 
@@ -54,8 +54,8 @@ def switching(breaks, enclosed=frozenset()):
 def a_mesh_each():
     """The first part encloses a state's upper bound, its control's bounds and its path constraint."""
     meshes = (
-        switching(BREAKS, frozenset({2, 3, 5, 6})),
-        switching(np.array([0, 0.3, 0.4, 0.8, 1]), frozenset({6})),
+        switching(BREAKS, Enclosed.ALL),
+        switching(np.array([0, 0.3, 0.4, 0.8, 1]), Enclosed.CONTROLS),
     )
     return Mesh(Gauss(united([mesh.scheme.breaks for mesh in meshes]), 2), parts=meshes)
 
