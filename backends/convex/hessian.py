@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 
 from backends.collocation.functions import Kernel
 from backends.collocation.program import Program
-from backends.collocation.sparsity import Pattern, compressed, with_values
+from backends.collocation.sparsity import Pattern, compressed, narrow, with_values
 from ocp.numerics.evaluator import Array, Indices, Mask
 
 _SHARPEST = 1e6  # beside a corner, second derivatives say nothing about a step of any length
@@ -137,10 +137,12 @@ class ConvexifiedHessian:
         self._program = program
         self._cliques = [block.kernel.built(_cliques) for block in program.blocks]
         size = program.layout.size
-        pairs = [(np.arange(size), np.arange(size))]
+        pairs = [(narrow(np.arange(size)),) * 2]
         for block, cliques in zip(program.blocks, self._cliques, strict=True):
             for clique in cliques:
-                first, second = (block.unknowns[:, side].ravel() for side in (clique.first, clique.second))
+                first, second = (
+                    narrow(block.unknowns)[:, side].ravel() for side in (clique.first, clique.second)
+                )
                 pairs.append((np.minimum(first, second), np.maximum(first, second)))
         entries = Pattern(*map(np.concatenate, zip(*pairs, strict=True)))
         separators = [zeros for part in program.parts for zeros in part.separators()]  # for the ordering
@@ -150,7 +152,7 @@ class ConvexifiedHessian:
         self.nonlinear = np.zeros(size, dtype=bool)
         """The unknowns that enter nonlinearly."""
         self.nonlinear[entries.rows[size:]] = self.nonlinear[program.layout.shifts] = True
-        self._columns = np.repeat(np.arange(size), np.diff(self.pattern.indptr))
+        self._columns = np.repeat(narrow(np.arange(size)), np.diff(self.pattern.indptr))
 
     def convex_parts(self, z: Array, multipliers: Array, motion: Array) -> tuple[Array, Array]:
         """Of the Lagrangian's Hessian in the controls alone, and of all of it.

@@ -9,6 +9,7 @@ H, A, g and the rows' offsets. The condensed problem is a Schur complement of th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
@@ -18,12 +19,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from backends.collocation.sparsity import Pattern, compressed, with_values
+from backends.collocation.sparsity import Pattern, compressed, narrow, with_values
 from backends.convex.conic.problem import ConicAnswer, ConicProblem, ConicSolver, Verdict
 from ocp.numerics.evaluator import Array, Indices
 
 _AMPLIFICATION = 1e3  # beyond which a block's equalities hardly define its unknowns
 _MOST_FILL = 30  # entries of the dense blocks to each of the problem; measured: it pays at 28, and not at 36
+_AT_ONCE = 30_000  # unknowns in a batch, whose dense arrays then take tens of megabytes and not hundreds
 
 
 class Condensed:
@@ -91,7 +93,7 @@ class _Elimination:
         untouched = entries.where(~eliminated[entries.first] & ~eliminated[entries.second])
         self._untouched = untouched.sources
         pairs = [untouched[:2], *(batch.coupled() for batch in self._batches)]
-        places = np.cumsum(~eliminated) - 1
+        places = narrow(np.cumsum(~eliminated) - 1)
         low, high = (places[np.concatenate(side)] for side in zip(*pairs, strict=True))
         self._lay_out(low, high)
 
@@ -106,10 +108,8 @@ class _Elimination:
         self._targets[high == constant] += self._h.nnz + self._a.nnz
 
     def solve(self, problem: ConicProblem, solver: ConicSolver, tolerance: float) -> ConicAnswer:
-        values = _values(problem, self._rows)
-        blocks = [batch.eliminate(values) for batch in self._batches]
-        terms = np.concatenate([values[self._untouched], *(block.fill for block in blocks)])
-        small = solver.solve(self._small_problem(problem, terms), tolerance)
+        condensed, blocks = self._condensed(problem)
+        small = solver.solve(condensed, tolerance)
 
         # A certificate of infeasibility is a direction, in which the constant has no part.
         solved = small.verdict is Verdict.SOLVED
@@ -121,6 +121,11 @@ class _Elimination:
         first_row, lam_x = width + len(self._bounded), np.zeros(width)
         lam_x[self._kept[: self._width]], lam_x[self._bounded] = small.lam_x, whole[width:first_row]
         return ConicAnswer(small.verdict, whole[:width], whole[first_row:-2], lam_x)
+
+    def _condensed(self, problem: ConicProblem) -> tuple[ConicProblem, tuple[_Blocks, ...]]:
+        values = _values(problem, self._rows)
+        blocks, fills = zip(*(batch.eliminate(values) for batch in self._batches), strict=True)
+        return self._small_problem(problem, np.concatenate([values[self._untouched], *fills])), blocks
 
     def _small_problem(self, problem: ConicProblem, terms: Array) -> ConicProblem:
         h, a, width = self._h, self._a, self._width
@@ -144,7 +149,6 @@ class _Blocks(NamedTuple):
     """From w to the inner unknowns."""
     pulls: Array
     """From w to the gradient in the inner unknowns, which the defining rows' multipliers must balance."""
-    fill: Array
 
 
 class _Batch:
@@ -158,12 +162,12 @@ class _Batch:
         owner, outer = block[entries.first], block[entries.second] < 0
         keys, which = np.unique(owner[outer] * size + entries.second[outer], return_inverse=True)
         ranks = np.arange(len(keys)) - np.searchsorted(keys, np.arange(count) * size)[keys // size]
-        self._members, self._neighbours = members, np.full((count, ranks.max() + 1), size)
+        self._members, self._neighbours = members, np.full((count, ranks.max() + 1), size, np.int32)
         self._neighbours[keys // size, ranks] = keys % size
         columns = place[entries.second]
         columns[outer] = own + ranks[which]
         self._shape = count, own, own + ranks.max() + 1
-        self._targets = np.ravel_multi_index((owner, place[entries.first], columns), self._shape)
+        self._targets = narrow(np.ravel_multi_index((owner, place[entries.first], columns), self._shape))
         self._sources, self._inner = entries.sources, own // 2
         self.dense_entries = count * self._shape[2] ** 2
 
@@ -173,14 +177,15 @@ class _Batch:
         blocks, low, high = np.unravel_index(self._filled, (count, width, width))
         return self._neighbours[blocks, low], self._neighbours[blocks, high]
 
-    def eliminate(self, values: Array) -> _Blocks:
+    def eliminate(self, values: Array) -> tuple[_Blocks, Array]:
+        """Return the eliminated blocks, and what they add between their neighbours."""
         curvature, coupling, defining, sources = self._parts(values[self._sources])
         inverses = np.asarray(np.linalg.inv(defining), dtype=float)
         slopes = -inverses @ sources
         if not np.abs(slopes[..., :-1]).max(initial=0) < _AMPLIFICATION:
             raise np.linalg.LinAlgError("The equalities are nearly singular.")
         pulls = curvature @ slopes + coupling
-        return _Blocks(inverses, slopes, pulls, _fill(slopes, pulls, coupling).ravel()[self._filled])
+        return _Blocks(inverses, slopes, pulls), _fill(slopes, pulls, coupling).ravel()[self._filled]
 
     def restore(self, blocks: _Blocks, whole: Array) -> None:
         w = whole[self._neighbours][..., None]
@@ -200,7 +205,7 @@ class _Batch:
         for _ in range(self._inner.bit_length()):
             reach = np.sign(reach + reach @ reach)
         slopes = reach @ sources
-        return np.flatnonzero(np.triu(_fill(slopes, curvature @ slopes + coupling, coupling)))
+        return narrow(np.flatnonzero(np.triu(_fill(slopes, curvature @ slopes + coupling, coupling))))
 
 
 def _fill(slopes: Array, pulls: Array, coupling: Array) -> Array:
@@ -219,5 +224,8 @@ def _batches(entries: _Entries, eliminated: np.ndarray) -> list[_Batch]:
     for own in np.unique(sizes[eliminated]):
         alike = np.flatnonzero(sizes == own)
         members = alike[np.argsort(labels[alike], kind="stable")].reshape(-1, own)
-        batches.append(_Batch(members, entries.where(sizes[entries.first] == own), size))
+        for some in np.array_split(members, min(math.ceil(members.size / _AT_ONCE), len(members))):
+            chosen = np.zeros(size, dtype=bool)
+            chosen[some] = True
+            batches.append(_Batch(some, entries.where(chosen[entries.first]), size))
     return batches

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from backends.convex.conic import ConicAnswer, Verdict, find_solver
+from backends.convex.conic import ConicAnswer, Verdict, condensing, find_solver
 from backends.convex.conic.condensing import Condensed
 from tests.backends.convex.test_conic import FREE, program
 
@@ -59,6 +59,14 @@ def assert_solves(problem, answer):
 @given(st.lists(st.integers(1, 4), min_size=1, max_size=4), st.integers(0, 10_000))
 def test_the_solver_sees_only_the_outer_unknowns(sizes, seed):
     problem = blocked(sizes, seed)
+    answer, widths = condensed(problem)
+    assert widths == [OUTER]
+    assert_solves(problem, answer)
+
+
+def test_blocks_of_one_size_may_be_taken_a_few_at_a_time(monkeypatch):
+    monkeypatch.setattr(condensing, "_AT_ONCE", 3)
+    problem = blocked([1] * 7 + [2] * 3, 0)
     answer, widths = condensed(problem)
     assert widths == [OUTER]
     assert_solves(problem, answer)
