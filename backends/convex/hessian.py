@@ -105,7 +105,7 @@ def _upper(size: int) -> tuple[Indices, ...]:
 
 def _metric(lengths: Array) -> Array:
     """Return weights under which the added curvature goes where the steps do not."""
-    return np.maximum(lengths / (lengths.max(axis=-1, keepdims=True) + 1e-300), 1e-2)
+    return np.fmax(lengths / (lengths.max(axis=-1, keepdims=True) + 1e-300), 1e-2)
 
 
 def _cliques(kernel: Kernel) -> list[_Dense | _Sparse]:

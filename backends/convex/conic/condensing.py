@@ -25,7 +25,7 @@ from ocp.numerics.evaluator import Array, Indices
 
 _AMPLIFICATION = 1e3  # beyond which a block's equalities hardly define its unknowns
 _MOST_FILL = 30  # entries of the dense blocks to each of the problem; measured: it pays at 28, and not at 36
-_AT_ONCE = 30_000  # unknowns in a batch, whose dense arrays then take tens of megabytes and not hundreds
+_AT_ONCE = 30_000  # unknowns in a batch, whose dense arrays then take only tens of megabytes
 
 
 class Condensed:

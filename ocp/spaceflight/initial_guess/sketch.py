@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocp.numerics.deadline import is_overdue
 from ocp.numerics.evaluator import Array
 from ocp.spaceflight.equinoctial import Equinoctial
 from ocp.spaceflight.initial_guess.flights import coast
@@ -83,7 +84,7 @@ class Sketcher:
 
     def _run(self) -> Iterator[Sketch | None]:
         angle = (self._last_longitudes(self._first) - self._estimate.departures.L[self._active]).max()
-        if not 0 < (steps := math.ceil(_STEPS_PER_RADIAN * angle)) < 2 * _MOST_STEPS:
+        if not 0 < (steps := math.ceil(_STEPS_PER_RADIAN * angle)) < 2 * _MOST_STEPS or is_overdue():
             return
         coasts = np.zeros((len(self._active), np.clip(steps, _FEWEST_STEPS, _MOST_STEPS), 3))
         if (plan := self._fly(coasts, self._first)) is None:
@@ -91,7 +92,7 @@ class Sketcher:
         whole = max(self._worst_miss(plan), 1e-9)
         multipliers, softness, prices = None, 0.1, self._prices(np.zeros(len(self._active)))
         anchor, moves = plan.meeting, self._moves(plan.meeting)
-        while True:
+        while not is_overdue():
             if np.abs(np.subtract(plan.meeting, anchor)[:5]).max() > _NEARBY:
                 anchor, moves = plan.meeting, self._moves(plan.meeting)
             balance = self._balance(plan, moves, prices, softness, whole)

@@ -12,6 +12,7 @@ import numpy as np
 from ocp.core.model import Model
 from ocp.core.status import Status
 from ocp.core.trajectory import Controls, Piecewise, Trajectory, chebyshev_points, times_across
+from ocp.numerics.deadline import deadline_after
 from ocp.numerics.evaluator import Array
 from ocp.problem import Problem
 from ocp.results.solution import Solution
@@ -54,7 +55,8 @@ def posed_in_arcs(poser: Poser, schedule: Schedule, parameters: dict[str, Any], 
         Controls(Piecewise(breaks, _POSITIONS, thrust)),
         np.ones(model.variables.size),
     )
-    trajectory = replace(trajectory, states=propagate(model, trajectory) or trajectory.states)
+    with deadline_after(None):  # unflown, the guess would take no time and be no flight at all
+        trajectory = replace(trajectory, states=propagate(model, trajectory) or trajectory.states)
     last = poser.flight(Solution(model, trajectory, Status.STALLED)).paths[scenario.host].last
     of_target = target_variables(last)
     variables = np.array([of_target.get(name, 1.0) for name in model.variables])
