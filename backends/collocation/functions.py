@@ -31,6 +31,8 @@ class Kernel(Memo):
         self.own = inputs[0].numel() - shifts
         self.controls = range(0)
         """Those of its unknowns that are controls along the path."""
+        self.variables = range(0)
+        """Those that are variables, which every place along the path shares."""
         self.rows = sorted(rows, key=lambda row: row.kind)
         self.inputs = inputs
         self.outputs = ca.cse(stack([leading, *(row.value for row in self.rows)]))
@@ -49,6 +51,16 @@ class Kernel(Memo):
             self.nonlinear[self.jacobian.rows[varying]] = True
         self.values = Evaluator(inputs, [self.outputs])
         self.derivatives = Evaluator(inputs, [self.outputs, self._jacobian], sparse=True)
+
+    @cached_property
+    def scheduled(self) -> Mask:
+        """For each nonzero of the Jacobian, whether it is of a variable, and changes with the place alone."""
+        slopes, (unknowns, data, parameters) = self._jacobian, self.inputs
+        found = np.isin(self.jacobian.columns, self.variables)
+        if found.any():
+            own = select(slopes.nz[:], np.flatnonzero(found)).nonzeros()
+            found[found] = np.greater(depending(own, data), depending(own, unknowns, parameters))
+        return found
 
     @cached_property
     def hessian(self) -> tuple[Pattern, Evaluator]:
@@ -116,6 +128,7 @@ class Kernels:
 
         self.point = _point_kernel(form, path)
         self.point.controls = range(self.states, moving)
+        self.point.variables = range(moving, moving + self.variables)
         self.on_states = ~_depending(self.point.rows, form.u)
         """For each row of `point`, whether `between` has it too."""
         on_states = list(compress(path, ~_depending(path, form.u)))

@@ -16,7 +16,7 @@ from backends.collocation.sparsity import Pattern, compressed, narrow, runs, tra
 from backends.collocation.transcription.assembly import Assembly
 from backends.memo import Memo
 from backends.reductions.form import Kind
-from ocp.numerics.evaluator import Array, Indices
+from ocp.numerics.evaluator import Array, Indices, Mask
 
 _SHORTEST_DURATION = 1e-8  # of its scale; at zero the dynamics would vanish
 
@@ -285,7 +285,7 @@ class Program(Memo):
         linear = terms.indptr[size]
         # By the chain rule, the derivative of an output by an unknown enters each term of that output.
         outputs, unknowns = self._kernel_entries()
-        uses = counts[outputs] * (unknowns != self.layout.anchor)
+        uses = counts[outputs] * ((unknowns != self.layout.anchor) & self._can_act())
         chained = runs(terms.indptr[outputs], uses)
         rows = np.append(terms.indices[:linear], terms.indices[chained])
         columns = np.repeat(np.append(narrow(np.arange(size)), unknowns), np.append(counts[:size], uses))
@@ -303,6 +303,20 @@ class Program(Memo):
         starts = narrow(np.append(0, np.cumsum(uses)))
         matrix = sparse.csc_array((weights, targets[linear:].copy(), starts), (len(constant), len(uses)))
         return _JacobianMap(pattern, constant, matrix)
+
+    def _can_act(self) -> Mask:
+        """Return, for each nonzero of the kernels' Jacobians, whether it can be other than zero at its place.
+
+        So a variable that acts in one interval is coupled to that interval alone.
+        """
+        at, found = (self.scales.centres, self.assembly.parameters), []
+        for block in self.blocks:
+            scheduled = block.kernel.scheduled
+            found.append(np.ones((block.count, len(scheduled)), dtype=bool))
+            if scheduled.any():
+                _, slopes = block.kernel.derivatives.over(*block.arguments(*at))
+                found[-1][:, scheduled] = slopes[:, scheduled] != 0
+        return np.concatenate(found, axis=None)
 
     def _kernel_entries(self) -> Pattern:
         """Return the output and the unknown of each nonzero of the kernels' Jacobians."""

@@ -13,6 +13,7 @@ from backends.reductions.implied import without_implied_rows
 from backends.reductions.log_mass import log_masses
 from backends.reductions.lossless import guard_other_norms, lift_control_norms, positive_parts_as_norms
 from backends.reductions.poles import fence_poles
+from backends.reductions.schedules import lift_schedules
 
 Chain = tuple[Callable[[Form], Form], ...]
 
@@ -37,8 +38,8 @@ EXACT: Chain = (
     fence_poles,
 )
 """For when a relaxation turns out slack."""
-FOR_CONIC_SOLVERS: Chain = (log_masses,)
-FOR_SMOOTH_SOLVERS: Chain = (polar_balls, polar_epigraphs, smooth_cones)
+FOR_CONIC_SOLVERS: Chain = (log_masses, lift_schedules)
+FOR_SMOOTH_SOLVERS: Chain = (polar_balls, polar_epigraphs, smooth_cones, lift_schedules)
 
 
 def apply(chain: Chain, form: Form) -> Form:

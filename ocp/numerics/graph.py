@@ -83,7 +83,9 @@ class Graph:
         for node, operation, operands in self:
             varying = [operand for operand in operands if self.inputs[operand] & bits]
             scaled = len(varying) == 1 and (
-                operation == ca.OP_MUL or (operation == ca.OP_DIV and varying[0] == operands[0])
+                operation == ca.OP_MUL
+                or (operation == ca.OP_DIV and varying[0] == operands[0])
+                or (operation == ca.OP_IF_ELSE_ZERO and varying[0] == operands[1])
             )
             linear = not self.inputs[node] & bits or not operands or operation in _SUMS or scaled
             found.append(linear and all(found[operand] for operand in varying))
