@@ -29,7 +29,7 @@ _AT_ONCE = 30_000  # unknowns in a batch, whose dense arrays then take only tens
 
 
 class Condensed:
-    """A solver that first eliminates the `unknowns` by as many equality `rows`, where that is safe and pays."""
+    """A solver that first eliminates the `unknowns` by as many equality `rows`, if that is safe and pays."""
 
     def __init__(self, make_solver: Callable[[], ConicSolver], rows: Indices, unknowns: Indices) -> None:
         self._of_small, self._of_whole = make_solver(), make_solver()
