@@ -220,12 +220,13 @@ def _certified(method: DirectMethod, result: MeshResult, task: Task, outcome: Ou
     curvature = _curvature(method, attempt, task, outcome, answer)
     if curvature.escape is None:
         gap = result.assessment.mesh_gap + curvature.gain
-        curvature = _by_weierstrass(method, attempt, answer, gap) or curvature
+        curvature = _by_weierstrass(method, attempt, answer, gap, curvature)
     return _noting(
         replace(result, curvature=curvature),
         is_certified=True,
         iteration_gap=curvature.gain,
-        is_saddle=curvature.escape is not None,
+        is_saddle=curvature.second_order == "saddle",
+        can_escape=curvature.escape is not None,
     )
 
 
@@ -284,18 +285,23 @@ def _curvature(
     untried = attempt.may_escape(answer, tolerance)
     if decrement.escape is not None and untried and relative * decrement.escape_gain > tolerance:
         escape = method.transfer.recover(program, point._replace(z=point.z + decrement.escape))
-        return Curvature(gain + relative * decrement.escape_gain, stationarity, "saddle", escape)
+        gain += relative * decrement.escape_gain
+        return Curvature(gain, stationarity, "saddle" if gain > ACCEPTABLE * tolerance else "flat", escape)
     return Curvature(
         gain, stationarity, "minimum" if relative * decrement.curvature > SETTINGS.flat else "flat"
     )
 
 
-def _by_weierstrass(method: DirectMethod, attempt: Attempt, answer: Answer, gap: float) -> Curvature | None:
-    """An answer that would be accepted counts as a saddle if quite other controls would gain more."""
+def _by_weierstrass(method: DirectMethod, attempt: Attempt, answer: Answer, gap: float, local: Curvature) -> Curvature:
+    """Return the local findings, with what quite other controls would gain at an acceptable answer.
+
+    If that alone is more than an acceptable gap, the answer counts as a saddle.
+    """
     tolerance = method.options.tolerance
     if not (gap <= ACCEPTABLE * tolerance and attempt.may_escape(answer, tolerance)):
-        return None
+        return local
     needles = needle_variations(method.model, method.transfer.reduced, answer)
     if needles is None or not needles.gain > max(gap, tolerance):
-        return None
-    return Curvature(needles.gain, math.nan, "saddle", needles.iterate)
+        return local
+    second_order = "saddle" if needles.gain > ACCEPTABLE * tolerance else local.second_order
+    return Curvature(needles.gain, local.stationarity, second_order, needles.iterate)

@@ -109,6 +109,8 @@ class Assessment:
     is_certified: bool = False
     """Whether the iteration's gap and the curvature were measured, which a rough solve is spared."""
     is_saddle: bool = False
+    can_escape: bool = False
+    """Whether a cheaper point is known that the optimiser did not see, as it is at a saddle."""
     miss: float = math.nan
     """What the flown control misses, over what it may; NaN until it is flown."""
 
@@ -174,7 +176,7 @@ def is_too_costly(history: History) -> bool:
 
 
 def _remedy(last: Assessment, options: Options) -> Remedy:
-    if last.is_saddle:
+    if last.can_escape:
         return Remedy.ESCAPE
     if last.meets(options.tolerance):
         return Remedy.TIGHTEN

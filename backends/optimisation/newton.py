@@ -34,6 +34,9 @@ class NewtonSettings:
     steps: int = 150
     short_steps: int = 8
     """The method fails after so many steps, or so many in a row that go almost nowhere."""
+    acceptable: float = 30
+    patience: int = 20
+    """An iterate within that many times the accuracy is returned, if so many steps find no nearer one."""
     damping: tuple[float, float] = (1e-4, 1e3)
     """The first weight on the squared step, and the one at which the method fails."""
     barrier: tuple[float, float, float] = (1e-5, 1e-3, 1e-1)
@@ -59,6 +62,14 @@ class _Trial(NamedTuple):
     """The cost with the barrier."""
     misses: Array
     missed: float
+
+
+class _Best(NamedTuple):
+    """The last iterate that halved the distance from the optimality conditions."""
+
+    distance: float
+    step: int
+    point: PrimalDual
 
 
 class _System:
@@ -151,15 +162,14 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
     start = with_all_multipliers(program, start, barrier)
     values = constraints.values(start.z, program.linearise(start.z).rows)
     z, point = start.z, Interior.on_path(constraints, values, constraints.multipliers(start), barrier)
-    filter_, short = None, 0
+    filter_, short, best = None, 0, _Best(np.inf, 0, start)
 
-    def outcome(exit: Exit) -> Outcome:
-        y = point.frames.back(point.y)
-        return Outcome(exit, constraints.point(z.clip(program.lower, program.upper), y))
+    def present() -> PrimalDual:
+        return constraints.point(z.clip(program.lower, program.upper), point.frames.back(point.y))
 
     for count in range(SETTINGS.steps):
         if monitor.limit:
-            return outcome(Exit.INTERRUPTED)
+            return Outcome(Exit.INTERRUPTED, present())
         with monitor.timing("derivatives"):
             here = _System(program, z, point)
         needed = here.factorise(damping)
@@ -169,8 +179,13 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         error, length = here.decrement(step), min(step.primal, step.dual)
         # Heavy damping hides what a longer step would gain.
         trusted = task.rough or needed < 1e-2 or error < accuracy / 10
-        if trusted and max(error, point.complementarity, constraints.infeasibility(here.misses)) <= accuracy:
-            return outcome(Exit.SOLVED)
+        distance = max(error, point.complementarity, constraints.infeasibility(here.misses))
+        if trusted and distance <= accuracy:
+            return Outcome(Exit.SOLVED, present())
+        if distance < best.distance / 2:
+            best = _Best(distance, count, present())
+        if best.distance <= SETTINGS.acceptable * accuracy and count > best.step + SETTINGS.patience:
+            break
         if filter_ is None and count < 2 and length < 0.1 and error > 10 * barrier:
             # The start is farther from the optimum than its barrier supposed.
             barrier = min(error, SETTINGS.barrier[-1])
@@ -184,7 +199,8 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         for shortened, trial in here.trials(step, barrier, accuracy):
             if filter_.accepts(here, merit, trial):
                 reach = float(np.abs(step.z).max())
-                damping = _next_damping(damping, needed, shortened, trial.length, reach)
+                idle = 'i' in kkt.X and error < 3 * accuracy and constraints.infeasibility(trial.misses) > max(accuracy, constraints.infeasibility(here.misses) / 2)
+                damping = _next_damping(damping, needed, shortened or idle, trial.length, reach)
                 break
         else:
             damping, filter_.entries = max(30 * needed, 1e-2), []
@@ -192,8 +208,9 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         z, point, short = trial.z, trial.point, short + 1 if trial.length < 0.05 else 0
         cost = report(monitor, program, z, trial.length * reach, "newton")
         if trial.missed < 1e-2 and task.should_stop(z, cost):
-            return outcome(Exit.INTERRUPTED)
-    return outcome(Exit.STALLED)
+            return Outcome(Exit.INTERRUPTED, present())
+    is_near = best.distance <= SETTINGS.acceptable * accuracy
+    return Outcome(Exit.OUT_OF_ITERATIONS if is_near else Exit.STALLED, best.point)
 
 
 def _next_barrier(barrier: float, error: float, length: float, accuracy: float) -> float:

@@ -27,7 +27,7 @@ TABLE = {
     "a rough solve of a fine mesh": (last([ROUGH], mesh_suffices=True), Remedy.SOLVE_FINER),
     "a rough solve of the largest mesh": (last([ROUGH], next_nodes=10**9), Remedy.SOLVE_FINER),
     "an iteration that lags": (last([GOOD], iteration_gap=1e-5), Remedy.SOLVE_FINER),
-    "a saddle": (last([GOOD], is_saddle=True), Remedy.ESCAPE),
+    "a saddle": (last([GOOD], is_saddle=True, can_escape=True), Remedy.ESCAPE),
     "an answer not yet flown": ([GOOD], Remedy.VERIFY),
     "an answer that flies": (last([GOOD], miss=0.5), Termination.TOLERANCE_MET),
     "an answer that misses": (last([GOOD], miss=5), Remedy.TIGHTEN),
