@@ -135,7 +135,8 @@ def _of_guess(transcription: Transcription, unknowns: Array) -> Sizes:
 
     # The bounds say how far a control or variable may move; without them, all of its magnitude may change.
     spans[states.stop :] = (upper - lower)[states.stop :]
-    spans[states] = np.maximum(spans[states], motion.drift * (magnitudes[states] > spans[states]))
+    drift = motion.drift * (motion.drift > SETTINGS.noise * magnitudes[states])  # of a rounded equilibrium
+    spans[states] = np.maximum(spans[states], drift * (magnitudes[states] > spans[states]))
     spans[~_may_centre(kernels) | (spans == 0) & (np.arange(len(spans)) >= states.stop)] = np.inf
     spans[spans < SETTINGS.round_off * magnitudes] = 0
     seen = np.minimum(magnitudes, SETTINGS.offset_ratio * spans)
