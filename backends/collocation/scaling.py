@@ -10,13 +10,14 @@ import numpy as np
 from backends.collocation.program import Scales
 from backends.collocation.sizes import Sizes
 from backends.collocation.transcription.assembly import Assembly
+from backends.collocation.transcription.part import Transcription
 from backends.collocation.transcription.rows import UNSCALED, Block
 from backends.reductions.form import Kind
 from ocp.numerics.evaluator import Array, finite
 
 
 @dataclass(frozen=True)
-class CostScaleSettings:
+class ScaleSettings:
     """All by measurement."""
 
     probe: float = 0.1
@@ -29,7 +30,7 @@ class CostScaleSettings:
     """...and this share of what the curvature could. So a cost of zero has a scale too."""
 
 
-SETTINGS = CostScaleSettings()
+SETTINGS = ScaleSettings()
 
 
 def scales_of(assembly: Assembly, sizes: Sequence[Sizes], unknowns: Array, is_answer: bool) -> Scales:
@@ -61,10 +62,24 @@ def scales_of(assembly: Assembly, sizes: Sequence[Sizes], unknowns: Array, is_an
 
     scaled_like = assembly.rows.scaled_like
     of_rows = np.where(scaled_like == UNSCALED, 1.0, of_values[scaled_like])
+    # Far from an answer, stiff defects would swamp all else. At one they must be met in full.
+    for part, defects in zip(assembly.parts, assembly.defects, strict=True) if not is_answer else ():
+        of_rows[defects] *= _stiffness_of_defects(part, unknowns)
     least = SETTINGS.least_of_slope * slope_in_use + SETTINGS.least_of_curvature * curvature
     of_cost = np.clip(abs(cost), least, slope + curvature) if is_answer else slope + curvature
     of_cost = float(of_cost or abs(cost) or 1.0)
     return Scales(centres, scales, of_rows, of_cost, of_values[len(scales) :], float(least or of_cost))
+
+
+def _stiffness_of_defects(part: Transcription, unknowns: Array) -> Array:
+    """Return each defect's slope in its own state, at the median point, or 1 if that is more."""
+    block, scheme, slopes = part.blocks[0], part.mesh.scheme, np.zeros(part.kernels.states)
+    derivatives = finite(block.kernel.derivatives.over(*part.arguments(block, unknowns))[1])
+    rows, columns = block.kernel.jacobian
+    own = (rows == columns + 1) & (columns < len(slopes))
+    slopes[columns[own]] = np.median(derivatives[:, own], axis=0)
+    widths = np.repeat(np.diff(scheme.breaks), (len(scheme.nodes) - 1) // scheme.intervals)
+    return np.maximum(1, -np.outer(widths, slopes) / 3)  # a Gauss point has about a third of it behind it
 
 
 def _spread(assembly: Assembly, by_part: list[Array], shift: float) -> Array:

@@ -254,7 +254,7 @@ def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offset
         result = np.zeros_like(known)
         for part in kernels.form.model.states.values():
             result[part] = known[part].max()
-        return result
+        return result * (result > SETTINGS.noise * offsets)  # a vector may mix units
 
     def bounded(_: Array) -> Array:
         return np.where(reach < SETTINGS.largest_bound * largest, reach, 0)

@@ -47,5 +47,4 @@ class Finish:
         if converged:
             return not (self._task.rough or self._task.program.has_convex_rows)
         is_near = advance.trial is None or advance.trial.predicted < SETTINGS.near
-        if 'N' in __import__('os').environ.get('X',''): return advance.trial is not None and self._waited > self._wait or advance.regular
         return advance.regular and is_near and self._waited > self._wait

@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from backends.collocation.functions import durations
 from backends.collocation.program import Program
 from backends.collocation.reduced import Reduced
+from backends.collocation.sparsity import pattern_of
 from backends.collocation.transfer import Iterate
 from backends.direct.diagnosis import undefined
 from ocp import Controls, Model, ModelError, OptionError, Piecewise, Solution
@@ -23,6 +26,7 @@ SKETCH = np.linspace(0, 1, 257)
 """Breaks on which a start is laid out before its mesh is known."""
 _POSITIONS = chebyshev_points(6)
 _OFFSETS = (0.0, 0.1, 1.0, 10.0)
+_STIFF = 50  # a rate of decay on the unit horizon, beyond which a first mesh's interval cannot follow it
 
 
 def from_start(model: Model, reduced: Reduced, start: Start, breaks: Array, stretch: float = 1) -> Iterate:
@@ -68,6 +72,40 @@ def from_solution(model: Model, reduced: Reduced, guess: Solution) -> Iterate:
         _copy(trajectory.costates.across(_POSITIONS), theirs.states, multipliers, model.states)
     states, columns, costates = (Piecewise(breaks, _POSITIONS, one) for one in (x, u, multipliers))
     return _completed(model, reduced, states, Controls(columns), costates, v)
+
+
+def settled(model: Model, reduced: Reduced, start: Start, iterate: Iterate) -> Iterate:
+    """Return the iterate with states that follow stiff dynamics, by the linearly implicit Euler method.
+
+    A fast state that is guessed off its equilibrium has huge defects, which say nothing of the way to the
+    answer. A state that is guessed, or has a final value, is stepped from its guess each time. So it moves
+    only if it is fast.
+    """
+    times, (x, u, _) = times_across(iterate.breaks, _POSITIONS).ravel(), iterate.across(_POSITIONS)
+    guess, u, shared = x.reshape(len(times), -1), u.reshape(len(times), -1), (iterate.variables, model.values)
+    pattern, own = pattern_of(reduced.state_jacobian.function.sparsity_out(0)), model.states.size
+
+    def jacobian(index: int, state: Array) -> sparse.csc_array:
+        (values,) = reduced.state_jacobian.over(1, times[index], state, u[index], *shared)
+        return sparse.csc_array((finite(values[0]), pattern), (len(state),) * 2)
+
+    if -jacobian(0, guess[0]).diagonal().min() < _STIFF:
+        return iterate
+    free = np.isfinite(model.constants.initial) & np.isnan(model.constants.final)
+    for name in start.names & model.states.keys():
+        free[model.states[name]] = False
+    is_free, identity = np.pad(free, (0, guess.shape[1] - own)), sparse.eye_array(guess.shape[1], format="csc")
+    x = guess.copy()
+    for index, step in enumerate(np.diff(times), 1):
+        last = x[index - 1]
+        (rates,) = reduced.probe.over(1, times[index], last, u[index], 0 * last, *shared)[0]
+        pull = np.where(is_free, 0, guess[index] - last) + step * rates
+        x[index] = last + spsolve(identity - step * jacobian(index, last), pull)
+        x[index, :own] = x[index, :own].clip(*model.constants.state_range)
+    if undefined(model, times, x[:, :own], u, iterate.variables) is not None:
+        return iterate
+    states = replace(iterate.states, values=x[:, :own].reshape(len(iterate.breaks) - 1, len(_POSITIONS), own))
+    return _completed(model, reduced, states, iterate.controls, None, iterate.variables)
 
 
 def propagated(model: Model, reduced: Reduced, start: Iterate) -> Iterate | None:

@@ -69,6 +69,8 @@ def decrement_at(program: Program, point: PrimalDual) -> Decrement:
     dz, dy = matrix.step(stationarity, misses)
     dz = dz.clip(-SETTINGS.reach, SETTINGS.reach).clip(program.lower - z, program.upper - z)
     gain = abs(dz @ stationarity) / 2 + abs((y + dy) @ misses) + slack
+    # Where the damping alone has kept the step short, the cost goes on falling in proportion.
+    gain += damping * (program.shares @ dz**2) * SETTINGS.escape / np.abs(dz).max(initial=np.finfo(float).tiny)
 
     curvature, direction = _least_curvature(program, matrix, damping)
     found = Decrement(float(gain), float(np.abs(stationarity).sum()), curvature)

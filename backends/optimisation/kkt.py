@@ -45,7 +45,6 @@ class KktSettings:
 
 
 SETTINGS = KktSettings()
-import os; X=os.environ.get('X','')
 
 
 class DualDiagonal(NamedTuple):
@@ -112,7 +111,7 @@ class KktMatrix:
         )
         diagonal = values[self._primal] + self._added + self._constraints.by_unknown(self._of_bounds)
         while damping <= SETTINGS.most_damping:
-            values[self._primal] = diagonal + damping * (program.shares if 'w' not in X or damping<2e-6 else np.maximum(program.shares, (program.shares>0)/len(program.scheme.nodes)))
+            values[self._primal] = diagonal + damping * program.shares
             if self._has_right_inertia(with_values(self._pattern, values)):
                 return damping
             damping = max(damping, 10 * SETTINGS.least_damping) * SETTINGS.damping_growth

@@ -34,9 +34,9 @@ class NewtonSettings:
     steps: int = 150
     short_steps: int = 8
     """The method fails after so many steps, or so many in a row that go almost nowhere."""
-    acceptable: float = 30
+    acceptable: tuple[float, float] = (30, 3e-5)
     patience: int = 20
-    """An iterate within that many times the accuracy is returned, if so many steps find no nearer one."""
+    """An iterate within that many times the accuracy, and that distance, is returned after so many idle steps."""
     damping: tuple[float, float] = (1e-4, 1e3)
     """The first weight on the squared step, and the one at which the method fails."""
     barrier: tuple[float, float, float] = (1e-5, 1e-3, 1e-1)
@@ -162,6 +162,7 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
     start = with_all_multipliers(program, start, barrier)
     values = constraints.values(start.z, program.linearise(start.z).rows)
     z, point = start.z, Interior.on_path(constraints, values, constraints.multipliers(start), barrier)
+    acceptable = min(SETTINGS.acceptable[0] * accuracy, SETTINGS.acceptable[1])
     filter_, short, best = None, 0, _Best(np.inf, 0, start)
 
     def present() -> PrimalDual:
@@ -184,7 +185,7 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
             return Outcome(Exit.SOLVED, present())
         if distance < best.distance / 2:
             best = _Best(distance, count, present())
-        if best.distance <= SETTINGS.acceptable * accuracy and count > best.step + SETTINGS.patience:
+        if best.distance <= acceptable and count > best.step + SETTINGS.patience:
             break
         if filter_ is None and count < 2 and length < 0.1 and error > 10 * barrier:
             # The start is farther from the optimum than its barrier supposed.
@@ -199,7 +200,9 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         for shortened, trial in here.trials(step, barrier, accuracy):
             if filter_.accepts(here, merit, trial):
                 reach = float(np.abs(step.z).max())
-                idle = 'i' in kkt.X and error < 3 * accuracy and constraints.infeasibility(trial.misses) > max(accuracy, constraints.infeasibility(here.misses) / 2)
+                # A step that gains nothing and leaves the constraints broken only keeps them from being met.
+                missing = max(accuracy, constraints.infeasibility(here.misses) / 2)
+                idle = error < SETTINGS.factor * accuracy and constraints.infeasibility(trial.misses) > missing
                 damping = _next_damping(damping, needed, shortened or idle, trial.length, reach)
                 break
         else:
@@ -209,8 +212,7 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         cost = report(monitor, program, z, trial.length * reach, "newton")
         if trial.missed < 1e-2 and task.should_stop(z, cost):
             return Outcome(Exit.INTERRUPTED, present())
-    is_near = best.distance <= SETTINGS.acceptable * accuracy
-    return Outcome(Exit.OUT_OF_ITERATIONS if is_near else Exit.STALLED, best.point)
+    return Outcome(Exit.OUT_OF_ITERATIONS if best.distance <= acceptable else Exit.STALLED, best.point)
 
 
 def _next_barrier(barrier: float, error: float, length: float, accuracy: float) -> float:
@@ -220,13 +222,13 @@ def _next_barrier(barrier: float, error: float, length: float, accuracy: float) 
     return max(barrier, min(error, SETTINGS.factor * barrier, SETTINGS.barrier[-1]))
 
 
-def _next_damping(asked: float, needed: float, shortened: bool, length: float, reach: float) -> float:
+def _next_damping(asked: float, needed: float, poor: bool, length: float, reach: float) -> float:
     """Return more damping after a poor step, and less after a good one for which the inertia asked no more.
 
     `reach` is the largest change of an unknown in the whole step, of which `length` was taken.
     """
     blocked = length <= SETTINGS.blocked
-    if shortened or (blocked and reach > SETTINGS.factor):
+    if poor or (blocked and reach > SETTINGS.factor):
         return max(SETTINGS.factor * needed, 10 * kkt.SETTINGS.least_damping)
     if needed == asked and (not blocked or reach < 1 / SETTINGS.factor):
         return max(needed / 4, kkt.SETTINGS.least_damping)

@@ -242,8 +242,8 @@ def _overshot(answer: Answer, switches: list[Switch], tolerance: float) -> Enclo
 
 def _hidden(pulses: Array, estimate: ErrorEstimate, errors: Errors, tolerance: float) -> Array:
     """Return the breaks of the pulses that matter and that the estimate misses; it deals with the others."""
-    if not len(pulses):
-        return pulses
+    if not len(pulses) or errors.largest > 1:  # an answer that is so wrong does not show where they are
+        return pulses[:0]
     is_missed = ~(estimate.unseen(pulses) <= np.maximum(tolerance, 2 * errors.local))
     return pulses[is_missed[estimate.answer.iterate.states.locate(pulses)[0]]]
 

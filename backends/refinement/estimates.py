@@ -17,6 +17,7 @@ from numpy.polynomial import legendre
 
 from backends.collocation.mesh import Arcs
 from backends.collocation.reduced import Reduced
+from backends.collocation.sparsity import pattern_of
 from backends.refinement.interface import Answer
 from ocp import Model
 from ocp.core.trajectory import gauss_points, lagrange_basis, times_across
@@ -33,6 +34,8 @@ class EstimateSettings:
     """How much larger an error may be if it is a control's, or gone by the interval's end. Measurement."""
     on_limit: float = 1e-4
     """The relative room below which a state rides its limit: the tolerance of verification."""
+    stiff: float = 30
+    """The time constants in one interval beyond which a state's decay undoes its residual. Measurement."""
 
 
 SETTINGS = EstimateSettings()
@@ -174,6 +177,16 @@ class ErrorEstimate:
 
     @cached_property
     def _residuals(self) -> Array:
+        """The residuals, less what a stiff state's own decay undoes (after Hairer and Wanner, 1996, §IV.8)."""
+        iterate, middle, jacobian = self.answer.iterate, np.array([0.5]), self.reduced.state_jacobian
+        times, (x, u, _) = times_across(iterate.breaks, middle), iterate.across(middle)
+        (values,) = jacobian.over(times.size, times, x, u, iterate.variables, self.model.values)
+        rows, columns = pattern_of(jacobian.function.sparsity_out(0))
+        slopes = np.zeros_like(x)
+        slopes[:, 0, rows[rows == columns]] = finite(values[:, rows == columns])
+        return self._plain_residuals() / np.maximum(1, -self._widths[:, None, None] * slopes / SETTINGS.stiff)
+
+    def _plain_residuals(self) -> Array:
         positions, states = gauss_points(self._samples)[0], self.answer.iterate.states
         if self.rough:
             return (

@@ -87,8 +87,9 @@ class Errors:
 
     def pieces(self, tolerance: float, order: int, fewest: int) -> Indices:
         """As many as the orders of convergence say are needed, and at least `fewest` if more than one."""
-        echo = SETTINGS.echo * self.largest
-        if 'e' in __import__('os').environ.get('X',''): echo = max(echo, self.cornered.max() / 256)
+        # No interval need become much better than the worst corner can.
+        after_corner = self.cornered.max() / SETTINGS.most_pieces ** (SETTINGS.order_at_corner + 1)
+        echo = max(SETTINGS.echo * self.largest, after_corner)
         of_feasibility, of_gap = max(tolerance, echo), max(self._allowed_part(tolerance), echo)
         margin = 1 if self.are_within(tolerance) else SETTINGS.margin
         smooth = np.maximum(
