@@ -18,6 +18,7 @@ from backends.optimisation.interface import Exit
 from backends.refinement.interface import MeshPlan
 from backends.refinement.limiter import without_ripples
 from ocp.numerics.evaluator import Array
+from ocp.verification.optimality import ACCEPTABLE
 
 PERTURBATION = 0.2
 """Of a restart, in scaled unknowns. By measurement."""
@@ -63,6 +64,13 @@ def _refine(run: Run, result: MeshResult) -> Attempt:
     )
 
 
+def _economise(run: Run, result: MeshResult) -> Attempt:
+    method, found, tolerance = run.method, result.assessment, run.method.options.tolerance
+    aim = min(ACCEPTABLE * tolerance, found.error / found.miss if found.miss > 1 else math.inf) / 3
+    review = method.refiner.review(result.attempt.plan, result.answer, max(aim, tolerance * found.mesh_share))
+    return _refine(run, result if review.done else replace(result, review=review))
+
+
 def _solve_finer(run: Run, result: MeshResult) -> Attempt:
     """Return the next attempt. After a rough solve, the usual accuracy is already finer."""
     following, factor = _refine(run, result), 10 if result.assessment.is_certified else 1
@@ -81,7 +89,8 @@ def _tighten(run: Run, result: MeshResult) -> Attempt:
 
 def _escape(run: Run, result: MeshResult) -> Attempt:
     assert result.curvature is not None and result.curvature.escape is not None
-    escape, cost = result.curvature.escape, result.answer.cost
+    # Another escape is tried only if this one brings a fair share of what it promises.
+    escape, cost = result.curvature.escape, result.answer.cost - result.curvature.gain / 10 * result.answer.cost_size
     return replace(_refine(run, result), iterate=escape, plan=_unfitted(result), saddle_cost=cost)
 
 
@@ -111,6 +120,7 @@ def _restart(run: Run, result: MeshResult) -> Attempt:
 
 _REMEDIES: dict[Remedy, Callable[[Run, MeshResult], Attempt]] = {
     Remedy.REFINE: _refine,
+    Remedy.ECONOMISE: _economise,
     Remedy.SOLVE_FINER: _solve_finer,
     Remedy.TIGHTEN: _tighten,
     Remedy.ESCAPE: _escape,

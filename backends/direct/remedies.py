@@ -41,6 +41,8 @@ class Remedy(StrEnum):
 
     REFINE = "refine"
     """Move breaks to the switches, enclose limits, and cut the intervals that are too coarse."""
+    ECONOMISE = "economise"
+    """Refine only as far as an acceptable answer needs, since the tolerance itself would cost too much."""
     SOLVE_FINER = "solve_finer"
     """Ask more accuracy of the optimiser, since the mesh is not what keeps the gap open."""
     TIGHTEN = "tighten"
@@ -153,7 +155,7 @@ def diagnose(history: History, options: Options) -> Remedy | Termination:
         return Remedy.VERIFY
     if enough and last.miss <= 1:
         return enough
-    return _limit_reached(history, options) or _remedy(last, options)
+    return _limit_reached(history, options) or _remedy(history, options)
 
 
 def diagnose_as_in_paper(history: History, options: Options) -> Remedy | Termination:
@@ -175,16 +177,18 @@ def is_too_costly(history: History) -> bool:
     return expected > max(SETTINGS.affordable, SETTINGS.first_meshes * first.effort)
 
 
-def _remedy(last: Assessment, options: Options) -> Remedy:
+def _remedy(history: History, options: Options) -> Remedy:
+    last = history[-1]
+    refine = Remedy.ECONOMISE if is_too_costly(history) else Remedy.REFINE
     if last.can_escape:
         return Remedy.ESCAPE
     if last.meets(options.tolerance):
         return Remedy.TIGHTEN
     if not last.is_certified:
         is_last_mesh = last.mesh_suffices or last.next_nodes > options.max_nodes
-        return Remedy.SOLVE_FINER if is_last_mesh else Remedy.REFINE
+        return Remedy.SOLVE_FINER if is_last_mesh else refine
     lags = last.gap > options.tolerance and (last.mesh_suffices or last.iteration_gap > last.mesh_gap)
-    return Remedy.SOLVE_FINER if lags and last.exit is Exit.SOLVED else Remedy.REFINE
+    return Remedy.SOLVE_FINER if lags and last.exit is Exit.SOLVED else refine
 
 
 def _limit_reached(history: History, options: Options) -> Termination | None:
@@ -198,9 +202,8 @@ def _limit_reached(history: History, options: Options) -> Termination | None:
         looser = [one for one in answers if one.mesh_share > last.mesh_share and one.miss > 1]
         is_stuck = bool(looser) and last.miss > 0.8 * looser[-1].miss
     else:
-        is_stuck = _stagnates(
-            [one for one in answers if one.mesh_share == last.mesh_share], SETTINGS.patience
-        )
+        leg = [one for one in answers if one.mesh_share == last.mesh_share]
+        is_stuck = _stagnates(leg, SETTINGS.tries if is_too_costly(history) else SETTINGS.patience)
     return Termination.NO_PROGRESS if is_stuck or len(history) >= SETTINGS.most_meshes else None
 
 
