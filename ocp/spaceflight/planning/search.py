@@ -58,7 +58,7 @@ _MOST_SKETCHED = 8  # revolutions, above which one engine starts from its averag
 _FULL = 0.9  # of the greatest thrust, on average over a burn
 _ROUND = 0.2  # the eccentricity below which one half of an orbit is much like the other
 _UNLIMITED = 1e3
-_MOST_NODES = 2500  # of a rough answer, beyond which the last two digits are not worth their time
+_MOST_NODES = 10_000  # of a rough answer, beyond which the last two digits are not worth their time
 
 
 def mission_problem(scenario: Scenario) -> Problem:
