@@ -19,7 +19,7 @@ from backends.reductions.form import Form, standard_form
 from ocp import Model
 from ocp.numerics.evaluator import Array, Evaluator
 from ocp.numerics.graph import is_periodic
-from ocp.numerics.symbolic import depending, depends, entries, nodes, stack, used, uses
+from ocp.numerics.symbolic import depending, depends, entries, is_affine, nodes, stack, used, uses
 
 _PERIODS = (math.tau, 360.0)
 
@@ -89,10 +89,15 @@ class Reduced(Memo):
         return Evaluator([*self._plain, levels], [ca.substitute(controls, base.moving, base.forth)])
 
     @cached_property
-    def is_linear_quadratic_in_controls(self) -> bool:
+    def control_curvatures(self) -> Evaluator | None:
+        """The Hamiltonian's second derivatives, if it is a sum of quadratics in one control each; else None."""
         base = self.base
-        slopes = stack([base.dynamics, ca.gradient(base.running, base.u)])
-        return has_affine_graph(slopes, base.u)
+        slopes = ca.gradient(base.running, base.u)
+        curvatures = ca.jacobian(slopes, base.u)
+        is_separable = ca.tril(curvatures, False).nnz() == 0
+        if not (is_separable and is_affine(stack([base.dynamics, slopes]), base.u)):
+            return None
+        return Evaluator(self._plain, [ca.substitute(curvatures, base.moving, base.forth)], sparse=True)
 
     @cached_property
     def periods(self) -> dict[int, float]:

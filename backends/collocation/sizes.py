@@ -24,6 +24,8 @@ class SizeSettings:
     """A quantity whose magnitude is more than this many times its motion is centred, and sized by that."""
     noise: float = 1e-5
     """The share of its expected size below which a quantity counts as at rest."""
+    faint: float = 3e-3
+    """The same share, where that size does not depend on the units."""
     floor: float = 0.1
     """The share of its size on the first mesh below which a quantity is not sized on a later one."""
     least_of_causes: tuple[float, float] = (1e-3, 2e-2)
@@ -145,7 +147,7 @@ def _of_guess(transcription: Transcription, unknowns: Array) -> Sizes:
     resting = (seen == 0) & (magnitudes > 0)
     reach = np.maximum(upper - resting * centres, resting * centres - lower)
     sizes = _filled(
-        kernels, seen, motion, np.where(reach > 0, reach, np.inf), np.where(resting, magnitudes, 0)
+        kernels, seen, motion, np.where(reach > 0, reach, np.inf), np.where(resting, magnitudes, 0), _wanted(transcription, unknowns)
     )
     extras = _of_extras(transcription, unknowns, sizes)
     return Sizes(np.append(centres, 0 * extras), np.append(sizes, extras))
@@ -185,6 +187,27 @@ def _motion(transcription: Transcription, unknowns: Array) -> _Motion:
     )
 
 
+def _wanted(transcription: Transcription, unknowns: Array) -> Array:
+    """Return how far the cost alone would move each unknown: its slope over its curvature, or else zero."""
+    kernels, layout, point = transcription.kernels, transcription.layout, transcription.blocks[0]
+    states, moving = kernels.states, kernels.states + kernels.controls
+    count = moving + kernels.variables
+    kinds = layout.spread(*np.split(np.arange(1.0, count + 1), [states, moving])).astype(np.intp)
+    places = [
+        (point.kernel, point.unknowns, transcription.arguments(point, unknowns), point.weights),
+        (kernels.ends, layout.at_ends, (1, unknowns[layout.at_ends], np.zeros(0), transcription.parameters), np.ones(1)),
+    ]
+    slopes, curvatures = np.zeros((2, count + 1))
+    for kernel, own, arguments, weights in (place for place in places if place[0].nonlinear[0]):
+        rows, columns = kernel.jacobian
+        first = weights @ np.abs(finite(kernel.derivatives.over(*arguments)[1]))
+        slopes += np.bincount(kinds[own[0, columns]], first * (rows == 0), count + 1)
+        (rows, columns), hessian = kernel.hessian
+        second = weights @ finite(hessian.over(*arguments, np.eye(1, kernel.size)[0])[0])
+        curvatures += np.bincount(kinds[own[0, columns]], second * (rows == columns), count + 1)
+    return np.where(curvatures > 0, slopes / np.where(curvatures > 0, curvatures, 1), 0)[1:]
+
+
 def _end_values(transcription: Transcription, unknowns: Array) -> Array:
     """For each end, the states that meet the linear equalities which hold them alone; NaN for the others."""
     kernels, at = transcription.kernels, unknowns[transcription.layout.at_ends[0]]
@@ -219,7 +242,7 @@ def _rounded(kernels: Kernels, sizes: Array) -> Array:
     return sizes
 
 
-def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offsets: Array) -> Array:
+def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offsets: Array, wanted: Array) -> Array:
     """What is at rest throughout is sized by what it must move; failing that by its kin, bounds or causes.
 
     `reach` is how far the bounds let each go, and `offsets` are the magnitudes of those that rest off zero.
@@ -250,6 +273,9 @@ def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offset
             result[copies] = known[copies].max()
         return result
 
+    def by_cost(_: Array) -> Array:
+        return np.minimum(wanted, reach)
+
     def of_kin(known: Array) -> Array:
         result = np.zeros_like(known)
         for part in kernels.form.model.states.values():
@@ -270,10 +296,13 @@ def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offset
     threshold = SETTINGS.noise * np.where(expected > 0, np.minimum(expected, unit), SETTINGS.noise * unit)
     noise = (seen > 0) & (seen < threshold)
     reach = np.where(noise, np.minimum(reach, unit), reach)
+    # A guess that would hardly move any state, or that the cost dwarfs, says nothing of a size either.
+    noise[states:] |= seen[states:] < SETTINGS.faint * expected[states:]
+    noise |= seen < SETTINGS.faint * np.minimum(wanted, reach)
     known = _rounded(kernels, np.where(noise, 0, seen))
     while (missing := known == 0).any():
         offers = (
-            rule(known) * missing for rule in (in_other_phases, needed, of_kin, bounded, caused, passed_on)
+            rule(known) * missing for rule in (in_other_phases, needed, by_cost, of_kin, bounded, caused, passed_on)
         )
         offer = next((sizes for sizes in offers if sizes.any()), np.arange(len(known)) == missing.argmax())
         offer = np.where(offsets > 0, np.minimum(SETTINGS.offset_ratio * offer, offsets), offer)

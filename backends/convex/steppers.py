@@ -145,6 +145,8 @@ class SafeguardedSteps:
             step = self._subproblem.solve(
                 z, at, hessian, None, max(tolerance / excess, min(tolerance, SETTINGS.finest))
             )
+            if step.verdict is Verdict.UNBOUNDED:  # only the problem itself can show that, as the iterates grow
+                step = self._subproblem.boxed(z, at, hessian, tolerance)
             if program.has_convex_rows or not self._needs_virtual_controls(step):
                 return step
             self._weights = replace(self._weights, price=trust_region.SETTINGS.first_price)
@@ -152,7 +154,7 @@ class SafeguardedSteps:
 
     def _needs_virtual_controls(self, step: Step) -> bool:
         if step.verdict is not Verdict.SOLVED:
-            return step.verdict is not Verdict.UNBOUNDED
+            return True
         rows = self._task.program.rows
         largest = np.abs(step.multipliers[rows.measure == 1]).max(initial=0)
         return not largest < trust_region.SETTINGS.highest_price
@@ -168,11 +170,12 @@ class SafeguardedSteps:
 
     def _without_step(self, point: PrimalDual, reference: Array, at: Linearisation, step: Step) -> Advance:
         if step.verdict is Verdict.INFEASIBLE:
-            return Advance(_least_infeasible(self._subproblem, reference, at, step), exit=Exit.INFEASIBLE)
-        if step.verdict is not Verdict.UNBOUNDED:
+            nearest, program = _least_infeasible(self._subproblem, reference, at, step), self._task.program
+            if not program.violations(program.values(nearest.z)[1]).max() <= trust_region.SETTINGS.virtual_noise:
+                return Advance(nearest, exit=Exit.INFEASIBLE)
+            point = point._replace(z=nearest.z)  # the verdict was wrong
+        if step.verdict is not Verdict.UNBOUNDED or self._weights.price is None:
             return Advance(point, exit=self._adopt(self._weights.after_failure(), Exit.STALLED))
-        if self._weights.price is None:
-            return Advance(point, exit=Exit.UNBOUNDED)
         # It is the virtual controls that are too cheap, which says nothing of the problem.
         return Advance(point, exit=self._adopt(self._weights.with_higher_price(), Exit.STALLED))
 

@@ -26,6 +26,7 @@ from ocp.numerics.evaluator import Array
 _SHRINK = 0.6  # the share of a duration that one step may take away; by measurement
 _AT_ENDS = 10.0  # the weight of a virtual control at an end, where a defect's is 1; by measurement
 _BLAME_TOLERANCE = 1e-8
+_FAR = 1e3  # in sizes; a more distant bound would spoil the solver's own scaling, and the step would outgrow ours
 
 
 class Step(NamedTuple):
@@ -69,6 +70,12 @@ class Subproblem:
         elastic = self._with_virtual_controls(problem, self._virtual, price)
         return self._step(problem, self._elastic.solve(elastic, tolerance), tolerance)
 
+    def boxed(self, z: Array, at: Linearisation, hessian: sparse.csc_array, tolerance: float) -> Step:
+        """Return the best step of a limited length, for a subproblem that seems to have no minimum."""
+        problem = self._problem(z, at, hessian)
+        problem = problem._replace(lbx=problem.lbx.clip(-_FAR), ubx=problem.ubx.clip(None, _FAR))
+        return self._step(problem, self._make_solver().solve(problem, tolerance), tolerance)
+
     def least_violation(self, z: Array, at: Linearisation) -> Step:
         """The step that least violates the dynamics, the ends and what was linearised, whatever it costs."""
         program, hessian = self._program, self._program.built(ConvexifiedHessian)
@@ -83,6 +90,7 @@ class Subproblem:
         program, durations = self._program, self._durations
         upper = np.where(np.arange(program.height) < program.equalities, -at.rows, np.inf)
         lbx, ubx = program.lower - z, program.upper - z
+        lbx, ubx = (np.where(np.isfinite(side), side.clip(-_FAR, _FAR), side) for side in (lbx, ubx))
         lbx[durations] = np.maximum(lbx[durations], -_SHRINK * z[durations])
         return ConicProblem(hessian, at.gradient, at.jacobian, -at.rows, upper, lbx, ubx, self._cones)
 

@@ -21,6 +21,7 @@ from backends.direct.remedies import Assessment, is_too_costly
 from backends.optimisation.decrement import decrement_at
 from backends.optimisation.interface import Exit, Outcome, Task
 from backends.optimisation.kkt import KktMatrix
+from backends.optimisation.stretch import stretched_step
 from backends.refinement.interface import Answer
 from backends.refinement.limiter import without_overshoots
 from backends.refinement.needles import needle_variations
@@ -283,13 +284,19 @@ def _curvature(
         own = relative * task.accuracy if outcome.exit is Exit.SOLVED else math.inf
         return Curvature(min(gain, own), stationarity, "unknown")
     untried = attempt.may_escape(answer, tolerance)
-    if decrement.escape is not None and untried and relative * decrement.escape_gain > tolerance:
-        escape = method.transfer.recover(program, point._replace(z=point.z + decrement.escape))
-        gain += relative * decrement.escape_gain
-        return Curvature(gain, stationarity, "saddle" if gain > ACCEPTABLE * tolerance else "flat", escape)
-    return Curvature(
-        gain, stationarity, "minimum" if relative * decrement.curvature > SETTINGS.flat else "flat"
-    )
+    second_order = "minimum" if relative * decrement.curvature > SETTINGS.flat else "flat"
+    if not untried:
+        return Curvature(gain, stationarity, second_order)
+    if decrement.escape is not None and relative * decrement.escape_gain > tolerance:
+        step, gain = decrement.escape, gain + relative * decrement.escape_gain
+        second_order = "saddle" if gain > ACCEPTABLE * tolerance else second_order
+    else:
+        step, fall = stretched_step(program, point, 1 / relative)
+        if not relative * fall > max(tolerance, 10 * gain):
+            return Curvature(max(gain, relative * fall), stationarity, second_order)
+        gain = relative * fall
+    escape = method.transfer.recover(program, point._replace(z=point.z + step))
+    return Curvature(gain, stationarity, second_order, escape)
 
 
 def _by_weierstrass(method: DirectMethod, attempt: Attempt, answer: Answer, gap: float, local: Curvature) -> Curvature:
@@ -298,10 +305,14 @@ def _by_weierstrass(method: DirectMethod, attempt: Attempt, answer: Answer, gap:
     If that alone is more than an acceptable gap, the answer counts as a saddle.
     """
     tolerance = method.options.tolerance
-    if not (gap <= ACCEPTABLE * tolerance and attempt.may_escape(answer, tolerance)):
+    if not gap <= ACCEPTABLE * tolerance:
         return local
     needles = needle_variations(method.model, method.transfer.reduced, answer)
     if needles is None or not needles.gain > max(gap, tolerance):
         return local
     second_order = "saddle" if needles.gain > ACCEPTABLE * tolerance else local.second_order
-    return Curvature(needles.gain, local.stationarity, second_order, needles.iterate)
+    if attempt.may_escape(answer, tolerance):
+        return Curvature(needles.gain, local.stationarity, second_order, needles.iterate)
+    # A small gain that led nowhere comes from ripples of the costates. A gross one stands.
+    is_gross = second_order == "saddle" and needles.gain > DIAGNOSIS.gross
+    return Curvature(needles.gain, local.stationarity, second_order) if is_gross else local

@@ -193,6 +193,8 @@ def _remedy(history: History, options: Options) -> Remedy:
 
 def _limit_reached(history: History, options: Options) -> Termination | None:
     last, answers = history[-1], _answers(history)
+    if last.is_saddle and not last.can_escape:
+        return Termination.NO_PROGRESS
     if last.is_certified:
         if not options.refine and last.mesh_suffices and last.iteration_gap <= options.tolerance:
             return Termination.FIXED_MESH

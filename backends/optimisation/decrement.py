@@ -60,7 +60,7 @@ def decrement_at(program: Program, point: PrimalDual) -> Decrement:
     constraints, matrix, z = program.built(Constraints), program.built(KktMatrix), point.z
     at = program.linearise(z)
     s, y = constraints.values(z, at.rows), constraints.multipliers(point)
-    dual, slack = _dual_diagonal(constraints, s, y)
+    dual, slack = dual_diagonal(constraints, s, y)
     damping = matrix.factorise(point, at, dual, kkt.SETTINGS.least_damping) if at.is_finite else None
     if damping is None:
         return UNMEASURED
@@ -87,8 +87,8 @@ def decrement_at(program: Program, point: PrimalDual) -> Decrement:
     return found._replace(escape=escape, escape_gain=float(-curvature / 2 * program.shares @ escape**2))
 
 
-def _dual_diagonal(constraints: Constraints, s: Array, y: Array) -> tuple[DualDiagonal, float]:
-    """Each slack over its multiplier, as in an interior-point method; and y·s for the active limits."""
+def dual_diagonal(constraints: Constraints, s: Array, y: Array) -> tuple[DualDiagonal, float]:
+    """Return each slack over its multiplier, as in an interior-point method; and y·s for the active limits."""
     cones, equal = constraints.cones, constraints.is_equality
     direction = cones.spectrum(s - y / constraints.measure).direction
     slacks, multipliers = (_eigenvalues(cones, side, direction) for side in (s, y))

@@ -87,11 +87,12 @@ class KktMatrix:
         """The multiplications in one factorisation, once there has been one."""
 
     def factorise(
-        self, point: PrimalDual | None, at: Linearisation, dual: DualDiagonal, damping: float
+        self, point: PrimalDual | None, at: Linearisation, dual: DualDiagonal, damping: float, stretch: Array | None = None
     ) -> float | None:
         """Return the least damping, from `damping` up, with the inertia of a minimum; None if none has.
 
-        H is taken at the point. Without one it is zero, and a step is a least-squares fit.
+        H is taken at the point. Without one it is zero, and a step is a least-squares fit. With a
+        `stretch`, the damping and the regularisation are those of unknowns that many times as large.
         """
         program, frames = self._program, dual.frames.matrix
         if point is None:
@@ -105,13 +106,17 @@ class KktMatrix:
             jacobian = frames.data[self._weights] * jacobian[self._slopes]
         values = sums_at(self._places, np.concatenate([*hessian, jacobian]), self._pattern.nnz)
         regularised = np.minimum(dual.values, SETTINGS.free) + SETTINGS.regularisation
+        weights: Array | float = 1.0
+        if stretch is not None:
+            weights, of_rows = stretch**-2.0, self._row_stretch(at, stretch) ** 2
+            regularised = np.minimum(dual.values, SETTINGS.free * of_rows) + SETTINGS.regularisation * of_rows
         values[self._dual], self._of_bounds = (
             -regularised[: program.height],
             1 / regularised[program.height :],
         )
-        diagonal = values[self._primal] + self._added + self._constraints.by_unknown(self._of_bounds)
+        diagonal = values[self._primal] + weights * self._added + self._constraints.by_unknown(self._of_bounds)
         while damping <= SETTINGS.most_damping:
-            values[self._primal] = diagonal + damping * program.shares
+            values[self._primal] = diagonal + damping * weights * program.shares
             if self._has_right_inertia(with_values(self._pattern, values)):
                 return damping
             damping = max(damping, 10 * SETTINGS.least_damping) * SETTINGS.damping_growth
@@ -130,6 +135,12 @@ class KktMatrix:
         """Return the inverse of the damped, reduced Hessian times a vector."""
         assert self._solver is not None
         return self._solver.solve(np.append(force, np.zeros(len(self._dual))))[: len(force)]
+
+    def _row_stretch(self, at: Linearisation, stretch: Array) -> Array:
+        """Return how many times as large each constraint's largest term becomes."""
+        slopes, constraints = abs(at.jacobian), self._constraints
+        before, after = (one.max(axis=1).toarray().ravel() for one in (slopes, slopes.multiply(stretch).tocsr()))
+        return np.append((after / np.where(before > 0, before, 1)).clip(1), stretch[constraints.bounded])
 
     def _has_right_inertia(self, upper: sparse.csc_array) -> bool:
         """The D of an LDL' factorisation has the signs of the eigenvalues."""

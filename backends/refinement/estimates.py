@@ -19,6 +19,7 @@ from backends.collocation.mesh import Arcs
 from backends.collocation.reduced import Reduced
 from backends.collocation.sparsity import pattern_of
 from backends.refinement.interface import Answer
+from backends.refinement.switch_detection import SETTINGS as SWITCHES
 from ocp import Model
 from ocp.core.trajectory import gauss_points, lagrange_basis, times_across
 from ocp.numerics.evaluator import Array, finite
@@ -88,16 +89,30 @@ class ErrorEstimate:
         if not self.reduced.kernels.bang_bang:
             return np.zeros_like(self._widths)
         # A control that holds a state on its limit has no choice, and there the costates jump at each point.
-        riding = self._room[:, 1:-1].max(axis=1).min(axis=1, initial=np.inf) < SETTINGS.on_limit
         between = np.abs(self.at_points.levels.mean(axis=1) - 0.5) < 0.5 - SETTINGS.on_limit
         # Nor is it free in an interval where its limits are enclosed: that loss is measured apart.
-        free = ~((riding[:, None] | self.answer.limits[0].lost_by_enclosure.any()) & between)
+        free = ~((self._riding[:, None] | self.answer.limits[0].lost_by_enclosure.any()) & between)
 
         def excess(samples: Samples) -> Array:
             lost = samples.switching * samples.levels.clip(0, 1) - np.minimum(samples.switching, 0)
             return (lost * free[:, None]).sum(axis=2) @ gauss_points(lost.shape[1])[1]
 
         return self._relative((excess(self._dense) - excess(self.at_points)).clip(0))
+
+    def lost_beside_breaks(self) -> Array:
+        """Return the excess of an arc that hides between an interval's end and the nearest sample.
+
+        It shows as a switching function that changes sign there, while the control stays at its limit.
+        """
+        if not self.reduced.kernels.bang_bang:
+            return np.zeros_like(self._widths)
+        ends, nearest = self._sampled_at(np.array([1e-9, 1 - 1e-9])).switching, self._dense.switching[:, [0, -1]]
+        sides = 2 * self.at_points.levels[:, [0, -1]] - 1
+        against, agreeing = ends * sides, -nearest * sides
+        hidden = (np.abs(sides) > 1 - 2 * SWITCHES.saturated) & (against > 0) & (agreeing > 0)
+        hidden &= ~self._riding[:, None, None]
+        shares = np.where(hidden, against, 0) / np.where(hidden, against + agreeing, 1)
+        return self._relative((against * shares).sum(axis=(1, 2)) * gauss_points(self._samples)[0][0] / 2)
 
     def lost_by_penalties(self, arcs: Arcs | None) -> Array:
         """The excess where the arcs' penalty keeps a level from following its switching function."""
@@ -161,11 +176,11 @@ class ErrorEstimate:
 
     @cached_property
     def at_points(self) -> Samples:
-        return self._sampled(self.degree)
+        return self._sampled_at(gauss_points(self.degree)[0])
 
     @cached_property
     def _dense(self) -> Samples:
-        return self._sampled(self._samples)
+        return self._sampled_at(gauss_points(self._samples)[0])
 
     @property
     def _samples(self) -> int:
@@ -219,6 +234,11 @@ class ErrorEstimate:
         return means * self._widths / self.answer.cost_size
 
     @cached_property
+    def _riding(self) -> np.ndarray:
+        """Whether a state is on its limit at all of an interval's points."""
+        return self._room[:, 1:-1].max(axis=1).min(axis=1, initial=np.inf) < SETTINGS.on_limit
+
+    @cached_property
     def _room(self) -> Array:
         """How far inside each limit on the states: by interval, at its two ends and its points between."""
         on_states = ~self.model.built(rows_on_controls)
@@ -239,8 +259,8 @@ class ErrorEstimate:
             return (violations - at_points.max(axis=1).clip(0)).clip(0)
         return violations
 
-    def _sampled(self, count: int) -> Samples:
-        iterate, positions = self.answer.iterate, gauss_points(count)[0]
+    def _sampled_at(self, positions: Array) -> Samples:
+        iterate = self.answer.iterate
         times = times_across(iterate.breaks, positions)
         arguments = times, *iterate.across(positions), iterate.variables, self.model.values
         parts = self.reduced.probe.over(times.size, *arguments)

@@ -58,6 +58,7 @@ class Errors:
         )
         if bounds.sum() > change:
             bounds *= change / bounds.sum()
+        bounds[1] += _defined(estimate.lost_beside_breaks())  # which no refinement so far can have shown
         return cls(*_defined(np.array(measured)), *bounds)
 
     @cached_property

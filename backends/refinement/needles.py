@@ -50,12 +50,15 @@ class Needles(NamedTuple):
 
 def needle_variations(model: Model, reduced: Reduced, answer: Answer) -> Needles | None:
     """None where a local minimum of the Hamiltonian is sure to be its least."""
-    iterate, revived = answer.iterate, _revived(reduced, answer.iterate.variables)
-    if not model.controls.size or (revived is None and reduced.is_linear_quadratic_in_controls):
+    if not model.controls.size:
         return None
+    iterate, revived = answer.iterate, _revived(reduced, answer.iterate.variables)
     variables = iterate.variables if revived is None else revived
     positions, weights = gauss_points(len(iterate.controls.columns.nodes))
     times, (x, best, costates) = times_across(iterate.breaks, positions), iterate.across(positions)
+    at_points = times.size, times, x, best, costates, variables, model.values
+    if revived is None and (curvatures := reduced.control_curvatures) is not None and (curvatures.over(*at_points)[0] >= 0).all():
+        return None
     limits, clock = model.built(_limits_on_controls), times * answer.trajectory.breaks[-1]
 
     def hamiltonian(u: Array) -> Array:
