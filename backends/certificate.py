@@ -11,37 +11,71 @@ from dataclasses import replace
 
 import numpy as np
 
+from backends.collocation.limit_effects import LimitEffects, Overshoots
+from backends.collocation.reduced import reduce
 from backends.convex import methods
 from backends.convex.conic import find_solver
+from backends.direct.initial_guess import from_solution
 from backends.direct.multistart import finished
-from backends.direct.records import DirectMethod
+from backends.direct.records import DirectMethod, MeshResult
 from backends.direct.starts import resumed_run
 from backends.monitor import Monitor
+from backends.reductions import EXACT, FOR_CONIC_SOLVERS, RELAXING, Chain
+from backends.refinement.adaptive import SETTINGS as REFINEMENT
 from backends.refinement.adaptive import Adaptive
+from backends.refinement.estimates import ErrorEstimate
+from backends.refinement.interface import Answer
+from backends.refinement.needles import needle_variations
 from ocp import Options, Solution
-from ocp.verification.optimality import Optimality
+from ocp.verification.feasibility import tolerance_for, verify
+from ocp.verification.optimality import ACCEPTABLE, Optimality
 
 _SHARE = 0.3  # of the answer's tolerance, to which the optimum beside it is found
-_ITERATIONS = 1000  # beyond which the answer is near no optimum
+_ITERATIONS = 500  # beyond which the answer is near no optimum
 
 
 def measure(solution: Solution, tolerance: float) -> Optimality | None:
-    """None if no optimum is found beside the answer."""
+    """Return how far the answer is from the optimum beside it; None if nothing can be held against it."""
     model, options = solution.model, Options(tolerance=_SHARE * tolerance, max_iterations=_ITERATIONS)
-    optimiser = methods.robust(find_solver("clarabel"))
-    method = replace(DirectMethod.of(model, options, Monitor(options), optimiser, Adaptive), verifies=False)
-    with np.errstate(all="ignore"):
-        (run,) = finished([resumed_run(method, solution)], margin=0)
-    measured = [result for result in run.results if result.curvature is not None]
+    measured = _certified_from(solution, options, RELAXING)
+    if measured and measured[-1].assessment.slack > tolerance_for(options):
+        measured = _certified_from(solution, options, EXACT)
     if not measured:
         return None
     first, best = measured[0], min(measured, key=lambda result: result.assessment.gap)
     assert first.curvature is not None
-    distance = abs(model.sense * solution.objective - best.answer.cost) / best.answer.cost_size
-    gap = float(np.nan_to_num(distance + best.assessment.gap, nan=math.inf, posinf=math.inf))
-    _, stationarity, second_order, _ = first.curvature
-    # The size is the optimum's, and the gap is to be relative to the answer's own objective.
-    size = best.answer.cost_size
-    if size <= abs(best.answer.cost) and size > abs(solution.objective) > 0:
-        gap, size = gap * size / abs(solution.objective), abs(solution.objective)
-    return Optimality.judged(gap, size, solution.objective, stationarity, second_order, tolerance)
+    found, objective = best.assessment, solution.objective
+    excess = (model.sense * objective - found.cost) / found.cost_size
+    # An iteration that wanders off, or ends no lower, is no evidence of a saddle.
+    is_beaten = excess > max(tolerance, found.gap) and verify(model, best.answer.trajectory, tolerance_for(options)).ok
+    is_stationary = abs(excess) <= ACCEPTABLE * tolerance
+    if not (is_beaten or (is_stationary and (found.gap <= ACCEPTABLE * tolerance or found.is_saddle))):
+        return None
+    second_order = first.curvature.second_order
+    if second_order == "saddle" and not (is_beaten or found.is_saddle):
+        second_order = "flat"
+    absolute = (abs(excess) + found.gap) * found.cost_size
+    size = found.cost_size if found.cost_size > abs(found.cost) else min(found.cost_size, abs(objective) or math.inf)
+    return Optimality.judged(absolute / size, size, objective, first.curvature.stationarity, second_order, tolerance)
+
+
+def _certified_from(solution: Solution, options: Options, reductions: Chain) -> list[MeshResult]:
+    """Return the results of the loop over meshes, from this answer on, whose optimality was measured."""
+    optimiser = methods.robust(find_solver("clarabel"))
+    method = DirectMethod.of(solution.model, options, Monitor(options), optimiser, Adaptive, reductions)
+    with np.errstate(all="ignore"):
+        (run,) = finished([resumed_run(replace(method, verifies=False), solution)], margin=0)
+    return [result for result in run.results if result.curvature is not None]
+
+
+def meets_minimum_principle(solution: Solution, tolerance: float) -> bool:
+    """Return whether no other control lowers the Hamiltonian along an extremal. It takes no solve."""
+    model, objective = solution.model, solution.objective
+    reduced = reduce(model, FOR_CONIC_SOLVERS)
+    iterate, nothing = from_solution(model, reduced, solution), np.zeros(len(solution.breaks) - 1)
+    limits = (LimitEffects(nothing, nothing, Overshoots(nothing, nothing)),)
+    sizes = np.ones(iterate.states.values.shape[2])
+    answer = Answer(iterate, solution.trajectory, sizes, model.sense * objective, abs(objective), limits)
+    _, missing = ErrorEstimate(model, reduced, answer, REFINEMENT.degree, rough=True).lost_by_switching()
+    needles = needle_variations(model, reduced, answer)
+    return bool(missing.sum() + (needles.gain if needles else 0) <= tolerance)

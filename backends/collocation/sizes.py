@@ -307,6 +307,11 @@ def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offset
         offer = next((sizes for sizes in offers if sizes.any()), np.arange(len(known)) == missing.argmax())
         offer = np.where(offsets > 0, np.minimum(SETTINGS.offset_ratio * offer, offsets), offer)
         known = _rounded(kernels, known + offer)
+    # What was filled in may show that more of the guess was faint.
+    known = np.maximum(known, SETTINGS.faint * in_other_phases(known))
+    expected = needed(known)[states:]
+    known[states:] = np.where(known[states:] < SETTINGS.faint * expected, expected, known[states:])
+    known = _rounded(kernels, known)
     # One that barely moves the others may seem to need far more than its causes could make of it.
     ceiling = SETTINGS.most_of_causes * caused(known)
     known = np.where((seen == 0) & (ceiling > 0), np.minimum(known, ceiling), known)

@@ -233,7 +233,7 @@ def _certified(method: DirectMethod, result: MeshResult, task: Task, outcome: Ou
 
 def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_sizes: Array) -> Answer:
     model, kernels = method.model, program.kernels
-    iterate = method.transfer.recover(program, point)
+    iterate = _from_initial_values(model, method.transfer.recover(program, point))
     if not program.scheme.continuous_controls:
         iterate = without_overshoots(model, iterate, method.options.tolerance)
     trajectory = iterate.trajectory(model)
@@ -257,6 +257,14 @@ def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_siz
     )
 
 
+def _from_initial_values(model: Model, iterate: Iterate) -> Iterate:
+    """Return the iterate with the given initial values themselves, where it has them to the finest accuracy."""
+    values, given = iterate.states.values.copy(), model.constants.initial
+    first, sizes = values[0, 0, : len(given)], np.abs(values).max(axis=(0, 1))[: len(given)]
+    first[:] = np.where(np.abs(first - given) < SETTINGS.finest * sizes, given, first)
+    return replace(iterate, states=replace(iterate.states, values=values))
+
+
 def _cost_size(cost: float, scales: Scales, tolerance: float) -> float:
     """Return what the gap is relative to: the cost itself, unless it cannot be told from zero.
 
@@ -276,8 +284,8 @@ def _curvature(
     method: DirectMethod, attempt: Attempt, task: Task, outcome: Outcome, answer: Answer
 ) -> Curvature:
     program, point, tolerance = task.program, outcome.point, method.options.tolerance
-    decrement = decrement_at(program, point)
     relative = program.scales.cost / answer.cost_size
+    decrement = decrement_at(program, point, 1 / relative)
     gain, stationarity = relative * decrement.gain, relative * decrement.stationarity
     if math.isnan(decrement.curvature):
         # The optimiser's own test is then all the evidence there is.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from backends.indirect.pontryagin.jumps import MovingSteps
 from backends.indirect.routes import SOLVED, Shot, by_any_route, by_barrier, by_shooting, cost, excess
 from backends.monitor import Monitor
 from ocp import Model, Options, Solution, Status, UnsupportedError
+from ocp.verification.optimality import account_of
 
 
 class Seeding(NamedTuple):
@@ -58,7 +60,11 @@ class IndirectBackend:
         search = _Search(model, guess, monitor)
         # Trial steps may leave the model's domain; the residual is then infinite and the step refused.
         with np.errstate(all="ignore"):
-            solution = search.from_guess() or search.from_one_mesh() or search.from_finer_meshes()
+            solution = _judged(search.from_guess() or search.from_one_mesh() or search.from_finer_meshes(), monitor)
+            if solution.details.get("termination") == Termination.NOT_OPTIMAL and not monitor.limit:
+                # Its start was too coarse to show what it misses.
+                again = _Search(model, guess, monitor).from_finer_meshes(SETTINGS.finer[-1:])
+                solution = _judged(again, monitor)
         details = solution.details | {"seconds": dict(monitor.spent)}
         return replace(solution, history=tuple(monitor.history), details=details)
 
@@ -107,9 +113,9 @@ class _Search:
         self._pending = [shot.start for shot in shots if _may_beat(shot, best, slack)]
         return None if self._pending else best
 
-    def from_finer_meshes(self) -> Solution:
+    def from_finer_meshes(self, seedings: Sequence[Seeding] = SETTINGS.finer) -> Solution:
         """A start that leads to no extremal as good as itself is refined, while it might be the best."""
-        for seeding in SETTINGS.finer:
+        for seeding in seedings:
             last, shots = self._round(seeding)
             best = self._best
             unsettled = [shot for shot in shots if best is None or _may_beat(shot, best, seeding.slack)]
@@ -151,6 +157,27 @@ class _Search:
         answer = self._best or last
         details = answer.details | {"termination": Termination.USER_LIMIT.value}
         return replace(answer, status=limit, message="", details=details)
+
+
+def _judged(solution: Solution, monitor: Monitor) -> Solution:
+    """Return the solution as a failure if it is a success that `optimality()` would not bear out.
+
+    Shooting has checked its residuals and its second variation, so only the minimum principle is left.
+    """
+    from backends.certificate import meets_minimum_principle
+
+    if not solution.success or monitor.limit:
+        return solution
+    tolerance = monitor.options.tolerance
+    solution = replace(solution, details=solution.details | {"tolerance": tolerance})
+    with monitor.timing("certificate"):
+        if solution.details.get("route") == "shooting" and meets_minimum_principle(solution, tolerance):
+            return solution
+        if (found := solution.optimality()).ok:
+            return solution
+    message = f"The extremal is no local optimum. {account_of(found)}. Use the convex or nlp backend."
+    details = solution.details | {"termination": Termination.NOT_OPTIMAL.value}
+    return replace(solution, status=Status.STALLED, message=message, details=details)
 
 
 def _is_settled(shot: Shot, slack: float) -> bool:

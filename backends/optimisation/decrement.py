@@ -56,11 +56,12 @@ class Decrement(NamedTuple):
 UNMEASURED = Decrement(math.inf, math.inf, math.nan)
 
 
-def decrement_at(program: Program, point: PrimalDual) -> Decrement:
+def decrement_at(program: Program, point: PrimalDual, cost_size: float = 1.0) -> Decrement:
+    """Return the decrement at a point. A multiplier counts as large or small beside the cost's size."""
     constraints, matrix, z = program.built(Constraints), program.built(KktMatrix), point.z
     at = program.linearise(z)
     s, y = constraints.values(z, at.rows), constraints.multipliers(point)
-    dual, slack = dual_diagonal(constraints, s, y)
+    dual, slack = dual_diagonal(constraints, s, y, cost_size)
     damping = matrix.factorise(point, at, dual, kkt.SETTINGS.least_damping) if at.is_finite else None
     if damping is None:
         return UNMEASURED
@@ -87,7 +88,7 @@ def decrement_at(program: Program, point: PrimalDual) -> Decrement:
     return found._replace(escape=escape, escape_gain=float(-curvature / 2 * program.shares @ escape**2))
 
 
-def dual_diagonal(constraints: Constraints, s: Array, y: Array) -> tuple[DualDiagonal, float]:
+def dual_diagonal(constraints: Constraints, s: Array, y: Array, cost_size: float) -> tuple[DualDiagonal, float]:
     """Return each slack over its multiplier, as in an interior-point method; and y·s for the active limits."""
     cones, equal = constraints.cones, constraints.is_equality
     direction = cones.spectrum(s - y / constraints.measure).direction
@@ -96,7 +97,7 @@ def dual_diagonal(constraints: Constraints, s: Array, y: Array) -> tuple[DualDia
         multipliers > 0, np.maximum(slacks, 0) / np.where(multipliers > 0, multipliers, 1), np.inf
     )
     values = np.where(equal, 0, cones.along_frames(*ratios))
-    active = (ratios[0] * constraints.measure[cones.heads] < 1) & ~equal[cones.heads]
+    active = (ratios[0] * constraints.measure[cones.heads] * cost_size < 1) & ~equal[cones.heads]
     return DualDiagonal(cones.frames_of(s - y / constraints.measure), values), float(
         np.abs(cones.sums(s * y)) @ active
     )

@@ -27,7 +27,7 @@ def stretched_step(program: Program, point: PrimalDual, cost_size: float) -> tup
     if not stretch.max() > _FROZEN:
         return nothing
     s, y = constraints.values(z, at.rows), constraints.multipliers(point)
-    dual, _ = dual_diagonal(constraints, s, y)
+    dual, _ = dual_diagonal(constraints, s, y, cost_size)
     if matrix.factorise(point, at, dual, kkt.SETTINGS.least_damping, stretch) is None:
         return nothing
     stationarity = constraints.stationarity(at, y)

@@ -84,35 +84,41 @@ class ErrorEstimate:
         dense = (weighted + self._dense.running_cost[..., 0]) @ weights
         return self._relative(dense - self.at_points.running_cost[..., 0] @ gauss_points(self.degree)[1])
 
-    def lost_by_switching(self) -> Array:
-        """The excess of the Hamiltonian for bang-bang controls, beyond what the points see."""
+    def lost_by_switching(self) -> tuple[Array, Array]:
+        """Return the excess of the Hamiltonian for bang-bang controls, beyond what the points see.
+
+        The first part is in intervals where a control switches or lies between its limits. The second is
+        where it stays at one limit, and so shows an arc that is missing.
+        """
         if not self.reduced.kernels.bang_bang:
-            return np.zeros_like(self._widths)
-        # A control that holds a state on its limit has no choice, and there the costates jump at each point.
+            return np.zeros_like(self._widths), np.zeros_like(self._widths)
         between = np.abs(self.at_points.levels.mean(axis=1) - 0.5) < 0.5 - SETTINGS.on_limit
-        # Nor is it free in an interval where its limits are enclosed: that loss is measured apart.
-        free = ~((self._riding[:, None] | self.answer.limits[0].lost_by_enclosure.any()) & between)
+        # A control that holds a state on its limit has no choice, and there the costates jump at each point.
+        # Nor is it free where its limits are enclosed: that loss is measured apart.
+        held = self._riding[:, None] | self.answer.limits[0].lost_by_enclosure.any()
 
         def excess(samples: Samples) -> Array:
             lost = samples.switching * samples.levels.clip(0, 1) - np.minimum(samples.switching, 0)
-            return (lost * free[:, None]).sum(axis=2) @ gauss_points(lost.shape[1])[1]
+            return gauss_points(lost.shape[1])[1] @ lost
 
-        return self._relative((excess(self._dense) - excess(self.at_points)).clip(0))
+        unseen = (excess(self._dense) - excess(self.at_points)).clip(0)
+        saturated = np.abs(self.at_points.levels.mean(axis=1) - 0.5) > 0.5 - SWITCHES.saturated
+        smeared = (unseen * (~saturated & ~(held & between))).sum(axis=1)
+        missing = (unseen * (saturated & ~(self._riding[:, None] & between))).sum(axis=1)
+        return self._relative(smeared), self._relative(missing) + self._lost_beside_breaks()
 
-    def lost_beside_breaks(self) -> Array:
+    def _lost_beside_breaks(self) -> Array:
         """Return the excess of an arc that hides between an interval's end and the nearest sample.
 
         It shows as a switching function that changes sign there, while the control stays at its limit.
         """
-        if not self.reduced.kernels.bang_bang:
-            return np.zeros_like(self._widths)
         ends, nearest = self._sampled_at(np.array([1e-9, 1 - 1e-9])).switching, self._dense.switching[:, [0, -1]]
         sides = 2 * self.at_points.levels[:, [0, -1]] - 1
         against, agreeing = ends * sides, -nearest * sides
         hidden = (np.abs(sides) > 1 - 2 * SWITCHES.saturated) & (against > 0) & (agreeing > 0)
         hidden &= ~self._riding[:, None, None]
         shares = np.where(hidden, against, 0) / np.where(hidden, against + agreeing, 1)
-        return self._relative((against * shares).sum(axis=(1, 2)) * gauss_points(self._samples)[0][0] / 2)
+        return self._relative((against * shares).sum(axis=(1, 2)) * gauss_points(self._samples)[0][0])
 
     def lost_by_penalties(self, arcs: Arcs | None) -> Array:
         """The excess where the arcs' penalty keeps a level from following its switching function."""

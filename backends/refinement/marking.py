@@ -50,15 +50,14 @@ class Errors:
         more than that change; so the bounds are scaled down to it.
         """
         measured = estimate.of_states(), estimate.of_constraints(), estimate.of_objective()
-        corners = (
-            estimate.lost_by_switching() + estimate.gained_by_violations() + estimate.lost_by_enclosure()
-        )
+        smeared, missing = estimate.lost_by_switching()
+        corners = smeared + estimate.gained_by_violations() + estimate.lost_by_enclosure()
         bounds = _defined(
             np.array([estimate.lost_by_jumps(may_jump), corners, estimate.lost_by_penalties(arcs)])
         )
         if bounds.sum() > change:
             bounds *= change / bounds.sum()
-        bounds[1] += _defined(estimate.lost_beside_breaks())  # which no refinement so far can have shown
+        bounds[1] += _defined(missing)  # which no refinement so far can have shown
         return cls(*_defined(np.array(measured)), *bounds)
 
     @cached_property

@@ -7,6 +7,7 @@ class Termination(StrEnum):
     """As `details["termination"]` names them. The direct backends use the same words where they apply."""
 
     TOLERANCE_MET = "tolerance_met"
+    NOT_OPTIMAL = "not_optimal"
     NO_PROGRESS = "no_progress"
     SADDLE = "saddle"
     NODE_LIMIT = "node_limit"
