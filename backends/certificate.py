@@ -76,6 +76,8 @@ def meets_minimum_principle(solution: Solution, tolerance: float) -> bool:
     limits = (LimitEffects(nothing, nothing, Overshoots(nothing, nothing)),)
     sizes = np.ones(iterate.states.values.shape[2])
     answer = Answer(iterate, solution.trajectory, sizes, model.sense * objective, abs(objective), limits)
-    _, missing = ErrorEstimate(model, reduced, answer, REFINEMENT.degree, rough=True).lost_by_switching()
+    estimate = ErrorEstimate(model, reduced, answer, REFINEMENT.degree, rough=True)
+    at_points = np.diff(iterate.breaks) @ estimate.at_points.excess.sum(axis=1) / answer.cost_size
+    _, missing = estimate.lost_by_switching()
     needles = needle_variations(model, reduced, answer)
-    return bool(missing.sum() + (needles.gain if needles else 0) <= tolerance)
+    return bool(at_points + missing.sum() + (needles.gain if needles else 0) <= tolerance)

@@ -53,6 +53,12 @@ class Samples(NamedTuple):
     switching: Array
     """The Hamiltonian's slope in each level."""
 
+    @property
+    def excess(self) -> Array:
+        """The Hamiltonian's mean excess over its minimum, by interval and bang-bang control."""
+        lost = self.switching * self.levels.clip(0, 1) - np.minimum(self.switching, 0)
+        return gauss_points(lost.shape[1])[1] @ lost
+
 
 @dataclass(frozen=True, eq=False)
 class ErrorEstimate:
@@ -97,11 +103,7 @@ class ErrorEstimate:
         # Nor is it free where its limits are enclosed: that loss is measured apart.
         held = self._riding[:, None] | self.answer.limits[0].lost_by_enclosure.any()
 
-        def excess(samples: Samples) -> Array:
-            lost = samples.switching * samples.levels.clip(0, 1) - np.minimum(samples.switching, 0)
-            return gauss_points(lost.shape[1])[1] @ lost
-
-        unseen = (excess(self._dense) - excess(self.at_points)).clip(0)
+        unseen = (self._dense.excess - self.at_points.excess).clip(0)
         saturated = np.abs(self.at_points.levels.mean(axis=1) - 0.5) > 0.5 - SWITCHES.saturated
         smeared = (unseen * (~saturated & ~(held & between))).sum(axis=1)
         missing = (unseen * (saturated & ~(self._riding[:, None] & between))).sum(axis=1)
