@@ -105,7 +105,7 @@ def test_the_report_gives_the_rates_and_names_the_failing_seeds():
 
 
 @pytest.mark.parametrize("backend", ["convex", "nlp"])
-@pytest.mark.parametrize("seed", [1, 2, 8, 16, 21, 32, 36, 37])
+@pytest.mark.parametrize("seed", [0, 1, 4, 6, 8, 10, 16, 21, 41, 42, 46, 52])
 def test_a_disguised_problem_is_solved_to_within_its_gap(seed, backend):
     found = study.attempt(study.Trial(seed, backend, {"tolerance": 1e-6}))
     assert found.success, found.message
