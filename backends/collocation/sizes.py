@@ -247,6 +247,7 @@ def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offset
 
     `reach` is how far the bounds let each go, and `offsets` are the magnitudes of those that rest off zero.
     """
+    seen = seen * (seen.max() > np.finfo(float).eps)  # all else is the round-off of an answer at rest
     states, largest = kernels.states, seen.max() or 1.0
     rows, columns, slopes, drift, _ = motion
     own, diagonal = columns < states, rows == columns

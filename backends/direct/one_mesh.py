@@ -233,7 +233,7 @@ def _certified(method: DirectMethod, result: MeshResult, task: Task, outcome: Ou
 
 def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_sizes: Array) -> Answer:
     model, kernels = method.model, program.kernels
-    iterate = _from_initial_values(model, method.transfer.recover(program, point))
+    iterate = method.transfer.recover(program, point)
     if not program.scheme.continuous_controls:
         iterate = without_overshoots(model, iterate, method.options.tolerance)
     trajectory = iterate.trajectory(model)
@@ -255,14 +255,6 @@ def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_siz
         cost_size=_cost_size(float(cost), program.scales, method.options.tolerance),
         limits=limit_effects(program, point),
     )
-
-
-def _from_initial_values(model: Model, iterate: Iterate) -> Iterate:
-    """Return the iterate with the given initial values themselves, where it has them to the finest accuracy."""
-    values, given = iterate.states.values.copy(), model.constants.initial
-    first, sizes = values[0, 0, : len(given)], np.abs(values).max(axis=(0, 1))[: len(given)]
-    first[:] = np.where(np.abs(first - given) < SETTINGS.finest * sizes, given, first)
-    return replace(iterate, states=replace(iterate.states, values=values))
 
 
 def _cost_size(cost: float, scales: Scales, tolerance: float) -> float:

@@ -37,6 +37,8 @@ class NewtonSettings:
     acceptable: tuple[float, float] = (30, 3e-5)
     patience: int = 20
     """An iterate within that many times the accuracy, and that distance, is returned after so many idle steps."""
+    sharper: float = 1e3
+    """How far below the accuracy the barrier falls along a limit on the states, while that is easy."""
     damping: tuple[float, float] = (1e-4, 1e3)
     """The first weight on the squared step, and the one at which the method fails."""
     barrier: tuple[float, float, float] = (1e-5, 1e-3, 1e-1)
@@ -162,6 +164,8 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
     start = with_all_multipliers(program, start, barrier)
     values = constraints.values(start.z, program.linearise(start.z).rows)
     z, point = start.z, Interior.on_path(constraints, values, constraints.multipliers(start), barrier)
+    # Along a limit on the states, what is left of the barrier makes the controls and the costates ripple.
+    narrowest = accuracy / (SETTINGS.sharper if constraints.is_state_limit.any() and not task.rough else 1)
     acceptable = min(SETTINGS.acceptable[0] * accuracy, SETTINGS.acceptable[1])
     filter_, short, best = None, 0, _Best(np.inf, 0, start)
 
@@ -181,7 +185,7 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         # Heavy damping hides what a longer step would gain.
         trusted = task.rough or needed < 1e-2 or error < accuracy / 10
         distance = max(error, point.complementarity, constraints.infeasibility(here.misses))
-        if trusted and distance <= accuracy:
+        if trusted and distance <= accuracy and (point.complementarity <= narrowest or length < 0.5):
             return Outcome(Exit.SOLVED, present())
         if distance < best.distance / 2:
             best = _Best(distance, count, present())
@@ -193,8 +197,9 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
             point = Interior.on_path(constraints, here.values, here.y, barrier)
             continue
 
+        floor = narrowest if distance <= accuracy else accuracy
         filter_ = filter_ or _Filter(here.missed, accuracy)
-        if (following := _next_barrier(barrier, error, length, accuracy)) != barrier:
+        if (following := _next_barrier(barrier, error, length, floor)) != barrier:
             barrier, step, filter_.entries = following, here.direction(following), []
         merit = here.at.cost + point.barrier(barrier)
         for shortened, trial in here.trials(step, barrier, accuracy):
@@ -203,7 +208,8 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
                 # A step that gains nothing and leaves the constraints broken only keeps them from being met.
                 missing = max(accuracy, constraints.infeasibility(here.misses) / 2)
                 idle = error < SETTINGS.factor * accuracy and constraints.infeasibility(trial.misses) > missing
-                damping = _next_damping(damping, needed, shortened or idle, trial.length, reach)
+                damping = _next_damping(damping, needed, shortened, trial.length, reach)
+                damping = max(damping, 10 * needed, SETTINGS.damping[0]) if idle else damping
                 break
         else:
             damping, filter_.entries = max(30 * needed, 1e-2), []
@@ -215,10 +221,10 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
     return Outcome(Exit.OUT_OF_ITERATIONS if best.distance <= acceptable else Exit.STALLED, best.point)
 
 
-def _next_barrier(barrier: float, error: float, length: float, accuracy: float) -> float:
+def _next_barrier(barrier: float, error: float, length: float, floor: float) -> float:
     """Return a complementarity nearer to the error, which falls only after a long step, and else rises."""
     if length > SETTINGS.blocked:
-        return max(accuracy / 3, barrier / 10, min(error, barrier))
+        return max(min(floor / 3, barrier), barrier / 10, min(error, barrier))
     return max(barrier, min(error, SETTINGS.factor * barrier, SETTINGS.barrier[-1]))
 
 

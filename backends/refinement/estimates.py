@@ -101,13 +101,16 @@ class ErrorEstimate:
         between = np.abs(self.at_points.levels.mean(axis=1) - 0.5) < 0.5 - SETTINGS.on_limit
         # A control that holds a state on its limit has no choice, and there the costates jump at each point.
         # Nor is it free where its limits are enclosed: that loss is measured apart.
-        held = self._riding[:, None] | self.answer.limits[0].lost_by_enclosure.any()
+        riding = self._room[:, 1:-1].max(axis=1).min(axis=1, initial=np.inf) < SETTINGS.on_limit
+        held = riding[:, None] | self.answer.limits[0].lost_by_enclosure.any()
 
         unseen = (self._dense.excess - self.at_points.excess).clip(0)
-        saturated = np.abs(self.at_points.levels.mean(axis=1) - 0.5) > 0.5 - SWITCHES.saturated
-        smeared = (unseen * (~saturated & ~(held & between))).sum(axis=1)
-        missing = (unseen * (saturated & ~(self._riding[:, None] & between))).sum(axis=1)
-        return self._relative(smeared), self._relative(missing) + self._lost_beside_breaks()
+        unseen *= ~(held & between)
+        # Where a state touches a limit the costates ripple, and their switching function is no proof.
+        clear = self._room.min(axis=(1, 2), initial=np.inf) > SETTINGS.on_limit
+        at_limit = clear[:, None] & (np.abs(self.at_points.levels.mean(axis=1) - 0.5) > 0.5 - SWITCHES.saturated)
+        smeared, missing = (self._relative((unseen * part).sum(axis=1)) for part in (~at_limit, at_limit))
+        return smeared, missing + clear * self._lost_beside_breaks()
 
     def _lost_beside_breaks(self) -> Array:
         """Return the excess of an arc that hides between an interval's end and the nearest sample.
@@ -118,7 +121,6 @@ class ErrorEstimate:
         sides = 2 * self.at_points.levels[:, [0, -1]] - 1
         against, agreeing = ends * sides, -nearest * sides
         hidden = (np.abs(sides) > 1 - 2 * SWITCHES.saturated) & (against > 0) & (agreeing > 0)
-        hidden &= ~self._riding[:, None, None]
         shares = np.where(hidden, against, 0) / np.where(hidden, against + agreeing, 1)
         return self._relative((against * shares).sum(axis=(1, 2)) * gauss_points(self._samples)[0][0])
 
@@ -240,11 +242,6 @@ class ErrorEstimate:
 
     def _relative(self, means: Array) -> Array:
         return means * self._widths / self.answer.cost_size
-
-    @cached_property
-    def _riding(self) -> np.ndarray:
-        """Whether a state is on its limit at all of an interval's points."""
-        return self._room[:, 1:-1].max(axis=1).min(axis=1, initial=np.inf) < SETTINGS.on_limit
 
     @cached_property
     def _room(self) -> Array:

@@ -27,9 +27,11 @@ class FirstMeshSettings:
     most_intervals: int = 400
     radians: float = 1.6
     """Of the fastest oscillation, to one interval."""
-    grading: int = 4
-    most_grades: int = 8
-    """A stiff problem's first interval is cut, up to so many times, at that fraction of its length."""
+    interval_states: int = 2000
+    """Beyond so many intervals times states, an interval may span up to half a period."""
+    grading: int = 3
+    most_grades: int = 12
+    """A stiff problem's first and last intervals are cut, up to so many times, at that fraction of their length."""
 
 
 SETTINGS = FirstMeshSettings()
@@ -42,20 +44,23 @@ def intervals_needed(model: Model, reduced: Reduced, start: Iterate) -> tuple[Ar
     shared, every = (start.variables, model.values), len(times) // 12
     free = _free_radians(reduced.state_jacobian, (times[::every], x[::every], u[::every]), shared)
     turns = _turns(reduced.control_jacobian, (times, x, u), shared)
-    even = max(free / SETTINGS.radians, turns.sum() / SETTINGS.radians / 1.5, SETTINGS.fewest_intervals)
+    # A model of many states pays too much for each interval to start on so fine a mesh.
+    affordable = max(SETTINGS.interval_states / x.shape[1], free / np.pi)
+    even = max(min(free / SETTINGS.radians, affordable), turns.sum() / SETTINGS.radians / 1.5, SETTINGS.fewest_intervals)
     return times, np.append(0, np.maximum(turns / SETTINGS.radians, even / len(turns)).cumsum())
 
 
 def graded(model: Model, reduced: Reduced, start: Iterate, breaks: Array) -> Array:
-    """Return the breaks, with ever shorter intervals towards the start until the fastest decay is resolved.
+    """Return the breaks, with ever shorter intervals towards both ends until the fastest decay is resolved.
 
-    Gauss collocation does not damp a mode that is far faster than its intervals. So an initial transient
-    that is missed would ring through the whole mesh, and have every interval cut.
+    Gauss collocation does not damp a mode that is far faster than its intervals. So a transient of the
+    states or the costates that is missed would ring through the whole mesh, and have every interval cut.
     """
     times = breaks[:1]
     modes = _modes(reduced.state_jacobian, (times, *start.at(times)[:2]), (start.variables, model.values))
     lengths = breaks[1] / SETTINGS.grading ** np.arange(1.0, SETTINGS.most_grades + 1)
-    return np.union1d(breaks, lengths[lengths * -modes.real.min() > SETTINGS.radians])
+    lengths = lengths[lengths * -modes.real.min() > SETTINGS.radians]
+    return np.union1d(breaks, np.append(lengths, 1 - lengths * (1 - breaks[-2]) / breaks[1]))
 
 
 def _modes(jacobian: Evaluator, points: Sequence[Array], shared: Sequence[Array]) -> np.ndarray:

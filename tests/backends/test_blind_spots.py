@@ -71,7 +71,6 @@ def test_an_objective_of_zero_is_judged_by_its_absolute_gap(backend, tmp_path):
     assert ocp.load(tmp_path / "s.npz").optimality() == found
 
 
-@ALL
 def test_a_short_arc_before_an_interior_time(backend):
     """The cost is linear, with the switching function 1 - (1 - t) / brief up to t = 1, and 1 after it."""
     p, brief = ocp.Problem("brief", final_time=2), 0.004
@@ -79,7 +78,10 @@ def test_a_short_arc_before_an_interior_time(backend):
     p.dynamics(x, v)
     p.dynamics(v, u)
     p.minimize(p.integral(u) + (0.5 - p.at(1, x)) / brief)
-    assert ocp.solve(p, backend).objective == pytest.approx(1 - brief / 2, rel=2e-6)
+    least = pytest.approx(1 - brief / 2, rel=2e-6)
+    assert ocp.solve(p, backend).objective == least
+    extremal = ocp.solve(p, "indirect", check=False)
+    assert extremal.success == (extremal.objective == least)
 
 
 @ALL

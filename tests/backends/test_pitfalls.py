@@ -188,9 +188,14 @@ def test_an_integral_that_must_vanish_is_verified(backend):
 
 
 def test_an_unguessed_free_time_is_suspected_when_nothing_is_feasible():
-    s = ocp.solve(least_time(distance=1.5e11, limit=1e-4), check=False)
+    p, _, v, _ = cart(ocp.Free())
+    p.subject_to(v <= 0)
+    p.minimize(p.final_time)
+    s = ocp.solve(p, check=False)
     assert s.status == "infeasible"
     assert "Free(guess=...)" in s.message
-    p = cart(ocp.Free(guess=1e7), distance=1.5e11, limit=1e-4).p
-    p.minimize(p.final_time)
+
+
+def test_a_free_time_of_years_needs_no_guess():
+    p = least_time(distance=1.5e11, limit=1e-4)
     assert ocp.solve(p).objective == pytest.approx(2 * math.sqrt(1.5e15), rel=1e-6)

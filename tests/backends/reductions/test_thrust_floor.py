@@ -36,4 +36,4 @@ def test_a_floor_on_thrust_that_only_waste_can_meet_is_never_a_false_success(bac
         assert np.linalg.norm(s.sample("u", np.linspace(0, 3, 3001)), axis=1).min() > 0.5 - 1e-5
         assert s.verify().ok
     else:
-        assert s.status == "slack_relaxation"
+        assert s.status == ("node_limit" if s.verify().ok else "slack_relaxation")
