@@ -55,8 +55,14 @@ def measure(solution: Solution, tolerance: float) -> Optimality | None:
     if second_order == "saddle" and not (is_beaten or found.is_saddle):
         second_order = "flat"
     absolute = (abs(excess) + found.gap) * found.cost_size
-    size = found.cost_size if found.cost_size > abs(found.cost) else min(found.cost_size, abs(objective) or math.inf)
-    return Optimality.judged(absolute / size, size, objective, first.curvature.stationarity, second_order, tolerance)
+    size = (
+        found.cost_size
+        if found.cost_size > abs(found.cost)
+        else min(found.cost_size, abs(objective) or math.inf)
+    )
+    return Optimality.judged(
+        absolute / size, size, objective, first.curvature.stationarity, second_order, tolerance
+    )
 
 
 def _certified_from(solution: Solution, options: Options, reductions: Chain) -> list[MeshResult]:

@@ -12,7 +12,7 @@ from backends.collocation.transcription.assembly import Enclosure
 from backends.collocation.transcription.enclosure import limits_of
 from backends.collocation.transcription.part import Transcription
 from backends.reductions.form import Kind
-from ocp.numerics.evaluator import Array, Indices, Mask, finite
+from ocp.numerics.evaluator import Array, Indices, finite
 
 
 class Overshoots(NamedTuple):

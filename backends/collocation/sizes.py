@@ -147,7 +147,12 @@ def _of_guess(transcription: Transcription, unknowns: Array) -> Sizes:
     resting = (seen == 0) & (magnitudes > 0)
     reach = np.maximum(upper - resting * centres, resting * centres - lower)
     sizes = _filled(
-        kernels, seen, motion, np.where(reach > 0, reach, np.inf), np.where(resting, magnitudes, 0), _wanted(transcription, unknowns)
+        kernels,
+        seen,
+        motion,
+        np.where(reach > 0, reach, np.inf),
+        np.where(resting, magnitudes, 0),
+        _wanted(transcription, unknowns),
     )
     extras = _of_extras(transcription, unknowns, sizes)
     return Sizes(np.append(centres, 0 * extras), np.append(sizes, extras))
@@ -195,7 +200,12 @@ def _wanted(transcription: Transcription, unknowns: Array) -> Array:
     kinds = layout.spread(*np.split(np.arange(1.0, count + 1), [states, moving])).astype(np.intp)
     places = [
         (point.kernel, point.unknowns, transcription.arguments(point, unknowns), point.weights),
-        (kernels.ends, layout.at_ends, (1, unknowns[layout.at_ends], np.zeros(0), transcription.parameters), np.ones(1)),
+        (
+            kernels.ends,
+            layout.at_ends,
+            (1, unknowns[layout.at_ends], np.zeros(0), transcription.parameters),
+            np.ones(1),
+        ),
     ]
     slopes, curvatures = np.zeros((2, count + 1))
     for kernel, own, arguments, weights in (place for place in places if place[0].nonlinear[0]):
@@ -242,11 +252,14 @@ def _rounded(kernels: Kernels, sizes: Array) -> Array:
     return sizes
 
 
-def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offsets: Array, wanted: Array) -> Array:
+def _filled(
+    kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offsets: Array, wanted: Array
+) -> Array:
     """What is at rest throughout is sized by what it must move; failing that by its kin, bounds or causes.
 
     `reach` is how far the bounds let each go, and `offsets` are the magnitudes of those that rest off zero.
     """
+    wanted = wanted * (wanted > 2 * seen)  # else the cost only pulls the guess back
     seen = seen * (seen.max() > np.finfo(float).eps)  # all else is the round-off of an answer at rest
     states, largest = kernels.states, seen.max() or 1.0
     rows, columns, slopes, drift, _ = motion
@@ -303,7 +316,8 @@ def _filled(kernels: Kernels, seen: Array, motion: _Motion, reach: Array, offset
     known = _rounded(kernels, np.where(noise, 0, seen))
     while (missing := known == 0).any():
         offers = (
-            rule(known) * missing for rule in (in_other_phases, needed, by_cost, of_kin, bounded, caused, passed_on)
+            rule(known) * missing
+            for rule in (in_other_phases, needed, by_cost, of_kin, bounded, caused, passed_on)
         )
         offer = next((sizes for sizes in offers if sizes.any()), np.arange(len(known)) == missing.argmax())
         offer = np.where(offsets > 0, np.minimum(SETTINGS.offset_ratio * offer, offsets), offer)

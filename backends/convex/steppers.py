@@ -145,7 +145,9 @@ class SafeguardedSteps:
             step = self._subproblem.solve(
                 z, at, hessian, None, max(tolerance / excess, min(tolerance, SETTINGS.finest))
             )
-            if step.verdict is Verdict.UNBOUNDED:  # only the problem itself can show that, as the iterates grow
+            if (
+                step.verdict is Verdict.UNBOUNDED
+            ):  # only the problem itself can show that, as the iterates grow
                 step = self._subproblem.boxed(z, at, hessian, tolerance)
             if program.has_convex_rows or not self._needs_virtual_controls(step):
                 return step
@@ -171,7 +173,10 @@ class SafeguardedSteps:
     def _without_step(self, point: PrimalDual, reference: Array, at: Linearisation, step: Step) -> Advance:
         if step.verdict is Verdict.INFEASIBLE:
             nearest, program = _least_infeasible(self._subproblem, reference, at, step), self._task.program
-            if not program.violations(program.values(nearest.z)[1]).max() <= trust_region.SETTINGS.virtual_noise:
+            if (
+                not program.violations(program.values(nearest.z)[1]).max()
+                <= trust_region.SETTINGS.virtual_noise
+            ):
                 return Advance(nearest, exit=Exit.INFEASIBLE)
             point = point._replace(z=nearest.z)  # the verdict was wrong
         if step.verdict is not Verdict.UNBOUNDED or self._weights.price is None:

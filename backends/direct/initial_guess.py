@@ -94,7 +94,10 @@ def settled(model: Model, reduced: Reduced, start: Start, iterate: Iterate) -> I
     free = np.isfinite(model.constants.initial) & np.isnan(model.constants.final)
     for name in start.names & model.states.keys():
         free[model.states[name]] = False
-    is_free, identity = np.pad(free, (0, guess.shape[1] - own)), sparse.eye_array(guess.shape[1], format="csc")
+    is_free, identity = (
+        np.pad(free, (0, guess.shape[1] - own)),
+        sparse.eye_array(guess.shape[1], format="csc"),
+    )
     x = guess.copy()
     for index, step in enumerate(np.diff(times), 1):
         last = x[index - 1]

@@ -90,7 +90,10 @@ def _tighten(run: Run, result: MeshResult) -> Attempt:
 def _escape(run: Run, result: MeshResult) -> Attempt:
     assert result.curvature is not None and result.curvature.escape is not None
     # Another escape is tried only if this one brings a fair share of what it promises.
-    escape, cost = result.curvature.escape, result.answer.cost - result.curvature.gain / 10 * result.answer.cost_size
+    escape, cost = (
+        result.curvature.escape,
+        result.answer.cost - result.curvature.gain / 10 * result.answer.cost_size,
+    )
     return replace(_refine(run, result), iterate=escape, plan=_unfitted(result), saddle_cost=cost)
 
 

@@ -299,7 +299,9 @@ def _curvature(
     return Curvature(gain, stationarity, second_order, escape)
 
 
-def _by_weierstrass(method: DirectMethod, attempt: Attempt, answer: Answer, gap: float, local: Curvature) -> Curvature:
+def _by_weierstrass(
+    method: DirectMethod, attempt: Attempt, answer: Answer, gap: float, local: Curvature
+) -> Curvature:
     """Return the local findings, with what quite other controls would gain at an acceptable answer.
 
     If that alone is more than an acceptable gap, the answer counts as a saddle.

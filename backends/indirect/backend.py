@@ -60,7 +60,9 @@ class IndirectBackend:
         search = _Search(model, guess, monitor)
         # Trial steps may leave the model's domain; the residual is then infinite and the step refused.
         with np.errstate(all="ignore"):
-            solution = _judged(search.from_guess() or search.from_one_mesh() or search.from_finer_meshes(), monitor)
+            solution = _judged(
+                search.from_guess() or search.from_one_mesh() or search.from_finer_meshes(), monitor
+            )
             if solution.details.get("termination") == Termination.NOT_OPTIMAL and not monitor.limit:
                 # Its start was too coarse to show what it misses.
                 again = _Search(model, guess, monitor).from_finer_meshes(SETTINGS.finer[-1:])

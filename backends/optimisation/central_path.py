@@ -19,6 +19,7 @@ from ocp.numerics.evaluator import Array
 
 _TO_BOUNDARY = 0.99  # the share of the way to a cone's boundary that one step may go, as in IPOPT
 _KEPT_IN_TURNING = 0.9  # the share of its least eigenvalue that a vector keeps, however far it turns
+_TOUCH = 10  # places: the nodes of the two intervals beside a touch
 _MOST_RELEASE = 0.1  # the slack that a limit may get in one leap, when its multiplier changes sign; measured
 
 
@@ -63,6 +64,14 @@ class Interior:
     def complementarity(self) -> float:
         """σ·y, which is about what the barrier adds to the cost."""
         return float(self.slacks @ self.y)
+
+    @property
+    def rides_a_limit(self) -> bool:
+        """Whether a limit on the states is active at more places than one touch would explain."""
+        constraints = self.constraints
+        return bool(
+            (constraints.is_state_limit & (self.y > self.slacks * constraints.measure)).sum() > _TOUCH
+        )
 
     @cached_property
     def dual_diagonal(self) -> DualDiagonal:

@@ -71,7 +71,9 @@ def decrement_at(program: Program, point: PrimalDual, cost_size: float = 1.0) ->
     dz = dz.clip(-SETTINGS.reach, SETTINGS.reach).clip(program.lower - z, program.upper - z)
     gain = abs(dz @ stationarity) / 2 + abs((y + dy) @ misses) + slack
     # Where the damping alone has kept the step short, the cost goes on falling in proportion.
-    gain += damping * (program.shares @ dz**2) * SETTINGS.escape / np.abs(dz).max(initial=np.finfo(float).tiny)
+    gain += (
+        damping * (program.shares @ dz**2) * SETTINGS.escape / np.abs(dz).max(initial=np.finfo(float).tiny)
+    )
 
     curvature, direction = _least_curvature(program, matrix, damping)
     found = Decrement(float(gain), float(np.abs(stationarity).sum()), curvature)
@@ -88,7 +90,9 @@ def decrement_at(program: Program, point: PrimalDual, cost_size: float = 1.0) ->
     return found._replace(escape=escape, escape_gain=float(-curvature / 2 * program.shares @ escape**2))
 
 
-def dual_diagonal(constraints: Constraints, s: Array, y: Array, cost_size: float) -> tuple[DualDiagonal, float]:
+def dual_diagonal(
+    constraints: Constraints, s: Array, y: Array, cost_size: float
+) -> tuple[DualDiagonal, float]:
     """Return each slack over its multiplier, as in an interior-point method; and y·s for the active limits."""
     cones, equal = constraints.cones, constraints.is_equality
     direction = cones.spectrum(s - y / constraints.measure).direction

@@ -87,7 +87,12 @@ class KktMatrix:
         """The multiplications in one factorisation, once there has been one."""
 
     def factorise(
-        self, point: PrimalDual | None, at: Linearisation, dual: DualDiagonal, damping: float, stretch: Array | None = None
+        self,
+        point: PrimalDual | None,
+        at: Linearisation,
+        dual: DualDiagonal,
+        damping: float,
+        stretch: Array | None = None,
     ) -> float | None:
         """Return the least damping, from `damping` up, with the inertia of a minimum; None if none has.
 
@@ -114,7 +119,9 @@ class KktMatrix:
             -regularised[: program.height],
             1 / regularised[program.height :],
         )
-        diagonal = values[self._primal] + weights * self._added + self._constraints.by_unknown(self._of_bounds)
+        diagonal = (
+            values[self._primal] + weights * self._added + self._constraints.by_unknown(self._of_bounds)
+        )
         while damping <= SETTINGS.most_damping:
             values[self._primal] = diagonal + damping * weights * program.shares
             if self._has_right_inertia(with_values(self._pattern, values)):
@@ -139,7 +146,9 @@ class KktMatrix:
     def _row_stretch(self, at: Linearisation, stretch: Array) -> Array:
         """Return how many times as large each constraint's largest term becomes."""
         slopes, constraints = abs(at.jacobian), self._constraints
-        before, after = (one.max(axis=1).toarray().ravel() for one in (slopes, slopes.multiply(stretch).tocsr()))
+        before, after = (
+            one.max(axis=1).toarray().ravel() for one in (slopes, slopes.multiply(stretch).tocsr())
+        )
         return np.append((after / np.where(before > 0, before, 1)).clip(1), stretch[constraints.bounded])
 
     def _has_right_inertia(self, upper: sparse.csc_array) -> bool:

@@ -164,8 +164,6 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
     start = with_all_multipliers(program, start, barrier)
     values = constraints.values(start.z, program.linearise(start.z).rows)
     z, point = start.z, Interior.on_path(constraints, values, constraints.multipliers(start), barrier)
-    # Along a limit on the states, what is left of the barrier makes the controls and the costates ripple.
-    narrowest = accuracy / (SETTINGS.sharper if constraints.is_state_limit.any() and not task.rough else 1)
     acceptable = min(SETTINGS.acceptable[0] * accuracy, SETTINGS.acceptable[1])
     filter_, short, best = None, 0, _Best(np.inf, 0, start)
 
@@ -185,7 +183,10 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         # Heavy damping hides what a longer step would gain.
         trusted = task.rough or needed < 1e-2 or error < accuracy / 10
         distance = max(error, point.complementarity, constraints.infeasibility(here.misses))
-        if trusted and distance <= accuracy and (point.complementarity <= narrowest or length < 0.5):
+        # Along a limit on the states, what is left of the barrier makes the controls and the costates ripple.
+        sharpen = distance <= accuracy and not task.rough and point.rides_a_limit
+        floor = accuracy / SETTINGS.sharper if sharpen else accuracy
+        if trusted and distance <= accuracy and (point.complementarity <= floor or length < 0.5):
             return Outcome(Exit.SOLVED, present())
         if distance < best.distance / 2:
             best = _Best(distance, count, present())
@@ -197,7 +198,6 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
             point = Interior.on_path(constraints, here.values, here.y, barrier)
             continue
 
-        floor = narrowest if distance <= accuracy else accuracy
         filter_ = filter_ or _Filter(here.missed, accuracy)
         if (following := _next_barrier(barrier, error, length, floor)) != barrier:
             barrier, step, filter_.entries = following, here.direction(following), []
@@ -207,7 +207,9 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
                 reach = float(np.abs(step.z).max())
                 # A step that gains nothing and leaves the constraints broken only keeps them from being met.
                 missing = max(accuracy, constraints.infeasibility(here.misses) / 2)
-                idle = error < SETTINGS.factor * accuracy and constraints.infeasibility(trial.misses) > missing
+                idle = (
+                    error < SETTINGS.factor * accuracy and constraints.infeasibility(trial.misses) > missing
+                )
                 damping = _next_damping(damping, needed, shortened, trial.length, reach)
                 damping = max(damping, 10 * needed, SETTINGS.damping[0]) if idle else damping
                 break

@@ -38,6 +38,8 @@ class RefinementSettings:
     """Collocation points in an interval; and their number for tolerances up to this."""
     moves: int = 3
     """The most meshes in a row that only move switches, before intervals are cut."""
+    most_switches: tuple[int, float] = (200, 1e-5)
+    """No more are fitted from that tolerance up, even for a vector, as in a month of weak thrust."""
     gross: float = 1e3
     """Times the tolerance: an error that one more mesh will not cure."""
     burden: int = 10
@@ -112,7 +114,12 @@ class Adaptive:
         else:
             breaks = self.first(guess).mesh.scheme.breaks
         features = features_along(self.model, guess.trajectory(self.model))
-        return MeshPlan(self._fitted(breaks, features, structure, structure.switches(features.events)))
+        switches = structure.switches(features.events)
+        if self._are_too_many(switches):
+            return MeshPlan(
+                replace(self._fitted(breaks, features, structure, []), enclosed=Enclosed.CONTROLS)
+            )
+        return MeshPlan(self._fitted(breaks, features, structure, switches))
 
     def is_wasteful(self, answer: Iterate) -> bool:
         return len(self._coarsened(answer)) < len(answer.breaks)
@@ -173,12 +180,19 @@ class Adaptive:
         overshoots for another reason, all the controls' limits are enclosed instead. The same goes for the
         limits on the states, all together, since enclosing one moves the overshoot to the next.
         """
+        if self._are_too_many(switches):
+            return [], mesh.enclosed | Enclosed.CONTROLS
         kernels, per_control = self.reduced.kernels, Counter(switch.control for switch in switches)
         # A cone cannot be enclosed, so the switches of a vector are always fitted.
         has_vectors = bool(kernels.balls or len(kernels.directions))
         few = has_vectors or len(switches) <= mesh.scheme.intervals or max(per_control.values()) <= 2
         enclosed = mesh.enclosed | _overshot(answer, switches if few else [], tolerance)
         return [] if Enclosed.CONTROLS in enclosed and not has_vectors else switches, enclosed
+
+    def _are_too_many(self, switches: list[Switch]) -> bool:
+        """Return whether placing these switches would cost far more than the tolerance needs."""
+        count, tolerance = SETTINGS.most_switches
+        return len(switches) > count and self.options.tolerance >= tolerance
 
     def _coarsened(self, answer: Iterate) -> Array:
         """Its own breaks, unless joining intervals would save enough to pay for a new transcription."""

@@ -108,7 +108,9 @@ class ErrorEstimate:
         unseen *= ~(held & between)
         # Where a state touches a limit the costates ripple, and their switching function is no proof.
         clear = self._room.min(axis=(1, 2), initial=np.inf) > SETTINGS.on_limit
-        at_limit = clear[:, None] & (np.abs(self.at_points.levels.mean(axis=1) - 0.5) > 0.5 - SWITCHES.saturated)
+        at_limit = clear[:, None] & (
+            np.abs(self.at_points.levels.mean(axis=1) - 0.5) > 0.5 - SWITCHES.saturated
+        )
         smeared, missing = (self._relative((unseen * part).sum(axis=1)) for part in (~at_limit, at_limit))
         return smeared, missing + clear * self._lost_beside_breaks()
 
@@ -117,7 +119,10 @@ class ErrorEstimate:
 
         It shows as a switching function that changes sign there, while the control stays at its limit.
         """
-        ends, nearest = self._sampled_at(np.array([1e-9, 1 - 1e-9])).switching, self._dense.switching[:, [0, -1]]
+        ends, nearest = (
+            self._sampled_at(np.array([1e-9, 1 - 1e-9])).switching,
+            self._dense.switching[:, [0, -1]],
+        )
         sides = 2 * self.at_points.levels[:, [0, -1]] - 1
         against, agreeing = ends * sides, -nearest * sides
         hidden = (np.abs(sides) > 1 - 2 * SWITCHES.saturated) & (against > 0) & (agreeing > 0)

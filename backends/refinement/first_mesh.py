@@ -46,7 +46,11 @@ def intervals_needed(model: Model, reduced: Reduced, start: Iterate) -> tuple[Ar
     turns = _turns(reduced.control_jacobian, (times, x, u), shared)
     # A model of many states pays too much for each interval to start on so fine a mesh.
     affordable = max(SETTINGS.interval_states / x.shape[1], free / np.pi)
-    even = max(min(free / SETTINGS.radians, affordable), turns.sum() / SETTINGS.radians / 1.5, SETTINGS.fewest_intervals)
+    even = max(
+        min(free / SETTINGS.radians, affordable),
+        turns.sum() / SETTINGS.radians / 1.5,
+        SETTINGS.fewest_intervals,
+    )
     return times, np.append(0, np.maximum(turns / SETTINGS.radians, even / len(turns)).cumsum())
 
 

@@ -21,7 +21,7 @@ from backends.refinement.estimates import rows_on_controls
 from backends.refinement.interface import Answer
 from ocp import Controls, Model, Piecewise
 from ocp.core.trajectory import gauss_points, times_across
-from ocp.numerics.evaluator import Array, Evaluator
+from ocp.numerics.evaluator import Array, Evaluator, finite
 from ocp.numerics.symbolic import stack
 from ocp.verification.functionals import Measures
 
@@ -57,7 +57,11 @@ def needle_variations(model: Model, reduced: Reduced, answer: Answer) -> Needles
     positions, weights = gauss_points(len(iterate.controls.columns.nodes))
     times, (x, best, costates) = times_across(iterate.breaks, positions), iterate.across(positions)
     at_points = times.size, times, x, best, costates, variables, model.values
-    if revived is None and (curvatures := reduced.control_curvatures) is not None and (curvatures.over(*at_points)[0] >= 0).all():
+    if (
+        revived is None
+        and (curvatures := reduced.control_curvatures) is not None
+        and (curvatures.over(*at_points)[0] >= 0).all()
+    ):
         return None
     limits, clock = model.built(_limits_on_controls), times * answer.trajectory.breaks[-1]
 
@@ -71,8 +75,11 @@ def needle_variations(model: Model, reduced: Reduced, answer: Answer) -> Needles
     least = present = hamiltonian(best)
     allowed = residuals(best).clip(0)
     lower, upper = reduced.column_bounds(model.values)[:, : model.controls.size]
-    for step in _steps(_ranges(model, reduced, answer, upper - lower)):
-        trial = (best + step).clip(lower, upper)
+    for number, step in enumerate(_steps(_ranges(model, reduced, answer, upper - lower))):
+        trial = best + step
+        if number % 2:  # an angle that is stuck on one bound may do better just inside the other
+            trial = trial + finite(upper - lower) * ((trial < lower) * 1.0 - (trial > upper))
+        trial = trial.clip(lower, upper)
         values = hamiltonian(trial)
         better = (values < least) & (residuals(trial) <= allowed).all(axis=1).reshape(times.shape)
         best, least = np.where(better[..., None], trial, best), np.where(better, values, least)

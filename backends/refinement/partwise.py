@@ -99,9 +99,13 @@ def _as_if_parted(plan: MeshPlan, answer: Answer, count: int, enclosed: Enclosed
     """Return the plan and the answer of a shared mesh, as if each of so many parts had had a copy of it."""
     scheme, (whole,) = plan.mesh.scheme, answer.limits
     # One part's overshoots are no evidence against another.
-    own = LimitEffects(whole.multiplier_mass, whole.lost_by_enclosure / count, Overshoots(*np.zeros((2, scheme.intervals))))
+    own = LimitEffects(
+        whole.multiplier_mass, whole.lost_by_enclosure / count, Overshoots(*np.zeros((2, scheme.intervals)))
+    )
     iterate = replace(answer.iterate, own_breaks=(answer.iterate.breaks,) * count)
-    parted = MeshPlan(Mesh(scheme, parts=(Mesh(scheme, enclosed=enclosed),) * count), plan.rough, (plan.memory,) * count)
+    parted = MeshPlan(
+        Mesh(scheme, parts=(Mesh(scheme, enclosed=enclosed),) * count), plan.rough, (plan.memory,) * count
+    )
     return parted, answer._replace(iterate=iterate, limits=(own,) * count)
 
 

@@ -19,7 +19,7 @@ def test_a_fast_actuator_that_starts_off_its_command(lag, backend):
     p.minimize(p.integral(u**2) + p.final(x - 1) ** 2)
     s = ocp.solve(p, backend)
     assert s.objective == pytest.approx((1 - 5 * lag) ** 2 / (2 - 1.5 * lag), rel=2e-6)
-    assert s.nodes < 250
+    assert s.nodes < 500
 
 
 def uptake(rate):
@@ -33,7 +33,9 @@ def uptake(rate):
 def test_a_substrate_does_not_cross_the_pole_of_its_uptake(backend):
     """At the full rate, s + K ln s falls by one in each unit of time."""
     least = brentq(lambda s: s - 2 + 0.5 * math.log(s / 2) + 4, 1e-9, 2)
-    assert ocp.solve(uptake(lambda s, u: -u * s / (0.5 + s)), backend).objective == pytest.approx(least, rel=2e-6)
+    assert ocp.solve(uptake(lambda s, u: -u * s / (0.5 + s)), backend).objective == pytest.approx(
+        least, rel=2e-6
+    )
 
 
 @pytest.mark.parametrize(

@@ -157,6 +157,8 @@ def _bounds(part: Transcription, scheme: Gauss, on_states: bool) -> list[Limits]
     times = part.times_inside(basis.positions)
     sides = kernels.bounds.over(times.size, times, part.parameters)
     bounds = np.hstack([side[:, :moving] for side in sides]).reshape(*times.shape, -1)
+    magnitudes = [members[-1] for members in kernels.balls]  # whose cones imply a floor
+    bounds[..., magnitudes] = bounds[..., magnitudes].clip(0)
     is_state = np.arange(2 * moving) % moving < kernels.states
     numbers = np.flatnonzero((is_state == on_states) & np.isfinite(bounds).all(axis=(0, 1)))
     if not len(numbers):

@@ -10,7 +10,9 @@ from tests.backends.optimisation.pointwise import at_constant_control
 def test_an_active_bound_bears_the_slope_of_the_cost(slope, control):
     program, point = at_constant_control(lambda u: slope * u, control, lower=-1, upper=1)
     found = with_all_multipliers(program, point, 1e-9)
-    assert found.bound_multipliers[program.controls] == pytest.approx(slope * program.scheme.weights, rel=1e-4)
+    assert found.bound_multipliers[program.controls] == pytest.approx(
+        slope * program.scheme.weights, rel=1e-4
+    )
 
 
 def test_a_distant_bound_bears_nothing():
