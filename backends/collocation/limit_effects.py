@@ -16,7 +16,7 @@ from ocp.numerics.evaluator import Array, Indices, finite
 
 
 class Overshoots(NamedTuple):
-    """How far the polynomials through the points' values break the limits of each kind; scaled, by interval."""
+    """How far the polynomials through the points break the limits of each kind; scaled, by interval."""
 
     controls: Array
     states: Array

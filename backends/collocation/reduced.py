@@ -90,7 +90,7 @@ class Reduced(Memo):
 
     @cached_property
     def control_curvatures(self) -> Evaluator | None:
-        """The Hamiltonian's second derivatives, if it is a sum of quadratics in one control each; else None."""
+        """The Hamiltonian's second derivatives, if it is a sum of quadratics in one control each."""
         base = self.base
         slopes = ca.gradient(base.running, base.u)
         curvatures = ca.jacobian(slopes, base.u)

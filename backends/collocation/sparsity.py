@@ -81,7 +81,8 @@ def summed(terms: list[Triplets], shape: tuple[int, int]) -> sparse.csc_array:
     rows, columns, values = np.empty(size, dtype=np.int32), np.empty(size, dtype=np.int32), np.empty(size)
     for term, span in zip(terms, spans, strict=True):
         own = slice(first, first + span.size)
-        for field, entries in zip((rows[own], columns[own], values[own]), term, strict=True):
-            np.reshape(field, span.shape)[...] = entries
+        fields: list[np.ndarray] = [rows[own], columns[own], values[own]]
+        for field, entries in zip(fields, term, strict=True):
+            field.reshape(span.shape)[...] = entries
         first += span.size
     return sparse.csc_array((values, (rows, columns)), shape)

@@ -26,7 +26,7 @@ from ocp.numerics.evaluator import Array
 _SHRINK = 0.6  # the share of a duration that one step may take away; by measurement
 _AT_ENDS = 10.0  # the weight of a virtual control at an end, where a defect's is 1; by measurement
 _BLAME_TOLERANCE = 1e-8
-_FAR = 1e3  # in sizes; a more distant bound would spoil the solver's own scaling, and the step would outgrow ours
+_FAR = 1e3  # in sizes; a more distant bound would spoil the solver's own scaling
 
 
 class Step(NamedTuple):

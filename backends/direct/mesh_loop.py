@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from backends.collocation.mesh import Mesh, subdivided
+from backends.direct.assessment import flown
 from backends.direct.kept import Resumed
-from backends.direct.one_mesh import Shared, flown, solve_on_mesh
+from backends.direct.one_mesh import Shared, solve_on_mesh
 from backends.direct.records import Attempt, MeshResult, Run
 from backends.direct.remedies import Remedy, Termination, diagnose, diagnose_as_in_paper
 from backends.direct.verdict import ending_of
@@ -143,6 +144,6 @@ def _cut(mesh: Mesh, pieces: int) -> Mesh:
 
 
 def _unfitted(result: MeshResult) -> MeshPlan:
-    """Return the result's mesh, with its breaks where they have moved to, and no arcs to hold the controls."""
+    """Return the result's mesh, with its breaks where they have moved to, and without arcs."""
     plan, iterate = result.attempt.plan, result.answer.iterate
     return plan._replace(mesh=plan.mesh.unfitted(iterate.breaks, iterate.own_breaks))

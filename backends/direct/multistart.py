@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from backends.direct.assessment import flown
 from backends.direct.diagnosis import contradiction
 from backends.direct.mesh_loop import advanced
-from backends.direct.one_mesh import flown
 from backends.direct.records import DirectMethod, Ending, MeshResult, Run
 from backends.direct.remedies import Termination
 from backends.direct.restarts import restarts, without_relaxing

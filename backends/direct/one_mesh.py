@@ -1,34 +1,20 @@
-"""One attempt: transcribe, optimise, and measure what came of it."""
+"""One attempt: transcribe, optimise to the accuracy that it needs, and assess what came of it."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from backends.collocation.limit_effects import limit_effects
-from backends.collocation.program import PrimalDual, Program, Scales
 from backends.collocation.transfer import Transcribed
-from backends.direct.diagnosis import blame
+from backends.direct.assessment import assessed, has_outgrown
 from backends.direct.initial_guess import perturbed
 from backends.direct.kept import Resumed, keep
-from backends.direct.records import Attempt, Curvature, DirectMethod, MeshResult
-from backends.direct.remedies import SETTINGS as DIAGNOSIS
-from backends.direct.remedies import Assessment, is_too_costly
-from backends.optimisation.decrement import decrement_at
-from backends.optimisation.interface import Exit, Outcome, Task
-from backends.optimisation.kkt import KktMatrix
-from backends.optimisation.stretch import stretched_step
-from backends.refinement.interface import Answer
-from backends.refinement.limiter import without_overshoots
-from backends.refinement.needles import needle_variations
+from backends.direct.records import Attempt, DirectMethod, MeshResult
+from backends.optimisation.interface import Task
 from ocp.numerics.evaluator import Array
-from ocp.verification.feasibility import tolerance_for, verify
-from ocp.verification.functionals import Measures
-from ocp.verification.optimality import ACCEPTABLE
 
 
 @dataclass(frozen=True)
@@ -44,14 +30,6 @@ class MeshSolveSettings:
     rough_from_answer: tuple[float, float] = (1e-6, 1e-5)
     """From an answer it is that share of the answer's gap, within this range. A flat valley is quicker to
     follow on these meshes than on later ones, whose arcs hold the controls."""
-    outgrown: float = 30
-    """A scaled unknown beyond this calls for new scales."""
-    small_cost: float = 1e-2
-    """A cost below this share of its scale calls for a new one. Of the least scale, it is the size of zero."""
-    flat: float = 1e-5
-    """The relative curvature below which the optimum is not unique."""
-    vector_operations: float = 500
-    """That a step spends on each unknown and row, besides its factorisation."""
 
 
 SETTINGS = MeshSolveSettings()
@@ -81,30 +59,11 @@ def solve_on_mesh(
         task = _task(method, attempt, transcribed, shared)
     before = len(method.monitor.history)
     outcome = method.optimiser.optimise(task, method.monitor)
-    with method.monitor.timing("refinement"):
-        steps = len(method.monitor.history) - before
-        result = _reviewed(method, _unjudged(method, attempt, task, outcome, transcribed.first_sizes, steps))
-    if _may_end_its_run(method, task, [one.assessment for one in (*earlier, result)]):
-        with method.monitor.timing("certificate"):
-            result = _certified(method, result, task, outcome)
+    steps = len(method.monitor.history) - before
+    result = assessed(method, earlier, attempt, task, outcome, transcribed.first_sizes, steps)
     if shared is None and not keep(method, transcribed, result, outcome.point, resumed):
         task.program.forget()
     return result, outcome.point.z
-
-
-def flown(method: DirectMethod, result: MeshResult) -> MeshResult:
-    """Return the result with what its control misses in flight."""
-    miss = 0.0
-    if method.verifies:
-        with method.monitor.timing("verification"):
-            found = verify(method.model, result.answer.trajectory)
-        errors = found.terminal_error, found.path_violation
-        miss = max(errors) if np.isfinite([*errors, found.objective]).all() else math.inf
-    return _noting(result, miss=miss / tolerance_for(method.options))
-
-
-def _noting(result: MeshResult, **findings: Any) -> MeshResult:
-    return replace(result, assessment=replace(result.assessment, **findings))
 
 
 def _transcribed(method: DirectMethod, attempt: Attempt) -> Transcribed:
@@ -122,7 +81,7 @@ def _task(method: DirectMethod, attempt: Attempt, transcribed: Transcribed, shar
         start = start._replace(z=perturbed(program, start.z, attempt.perturbation))
 
     def should_stop(z: Array, cost: float) -> bool:
-        outgrown = not method.as_in_paper and _has_outgrown(z)
+        outgrown = not method.as_in_paper and has_outgrown(z)
         overdue = method.monitor.work > attempt.most_work
         return outgrown or overdue or (shared is not None and shared.is_known(z, cost))
 
@@ -138,183 +97,3 @@ def _task(method: DirectMethod, attempt: Attempt, transcribed: Transcribed, shar
         iterations=shared.iterations if shared else None,
         should_stop=should_stop,
     )
-
-
-def _has_outgrown(z: Array) -> bool:
-    return bool(np.abs(z).max() > SETTINGS.outgrown)
-
-
-def _unjudged(
-    method: DirectMethod, attempt: Attempt, task: Task, outcome: Outcome, sizes: Array, steps: int
-) -> MeshResult:
-    """Return what the optimiser left, before its mesh is judged."""
-    program, point = task.program, outcome.point
-    answer = _answer(method, program, point, sizes)
-    violation = float(program.violations(program.values(point.z)[1]).max())
-    settled = method.as_in_paper and outcome.exit is Exit.OUT_OF_ITERATIONS and _is_at_rest(method, answer)
-    assessment = Assessment(
-        exit=Exit.SOLVED if settled else outcome.exit,
-        nodes=len(program.scheme.nodes),
-        cost=answer.cost,
-        cost_size=answer.cost_size,
-        effort=steps * _operations(program),
-        infeasibility=math.inf if math.isnan(violation) else violation,
-        held=attempt.hold_durations,
-        outgrown=_has_outgrown(point.z),
-        overscaled=not method.as_in_paper and _is_overscaled(attempt, program.scales, answer.cost),
-        slack=method.transfer.relaxation_gap(program, point.z),
-        mesh_share=attempt.mesh_share,
-    )
-    fault = blame(method.model, program, point, answer.trajectory) if outcome.exit is Exit.INFEASIBLE else ""
-    convex = program.has_convex_rows
-    return MeshResult(attempt, answer, assessment, task.accuracy, sizes, outcome.memory, convex, fault)
-
-
-def _operations(program: Program) -> float:
-    """Return about how many operations a step takes: a factorisation, and the work on vectors around it."""
-    factorisation = program.built(KktMatrix).operations if program.has_built(KktMatrix) else 0.0
-    return factorisation + SETTINGS.vector_operations * (program.size + program.height)
-
-
-def _is_at_rest(method: DirectMethod, answer: Answer) -> bool:
-    """Return whether the last iterates are feasible and cost the same, as the paper's are at its cap."""
-    recent, tolerance = method.monitor.history[-4:], method.options.tolerance
-    at_rest = np.ptp([record.objective for record in recent]) <= tolerance * answer.cost_size
-    return bool(at_rest and max(record.infeasibility for record in recent) <= tolerance)
-
-
-def _reviewed(method: DirectMethod, result: MeshResult) -> MeshResult:
-    """Return the result with its mesh's errors, if it is an answer or seems to show that there is no bound."""
-    attempt, found = result.attempt, result.assessment
-    if method.as_in_paper:
-        is_answer = found.exit in (Exit.SOLVED, Exit.OUT_OF_ITERATIONS)
-    else:
-        unfinished = found.exit in (Exit.STALLED, Exit.OUT_OF_ITERATIONS)
-        is_answer = found.exit is Exit.SOLVED or (unfinished and found.infeasibility <= DIAGNOSIS.gross)
-    is_answer &= not (attempt.hold_durations or (found.overscaled and found.exit is Exit.SOLVED))
-    if not (is_answer or found.outgrown or found.exit is Exit.UNBOUNDED):
-        return result
-    review = method.refiner.review(attempt.plan, result.answer, method.options.tolerance * attempt.mesh_share)
-    if not is_answer:
-        return _noting(result, error=0.0 if result.convex else review.error)
-    return _noting(
-        replace(result, review=review),
-        is_answer=True,
-        error=review.error,
-        mesh_gap=review.gap,
-        mesh_suffices=review.done,
-        next_nodes=found.nodes if review.done else len(review.next.mesh.scheme.nodes),
-    )
-
-
-def _may_end_its_run(method: DirectMethod, task: Task, history: Sequence[Assessment]) -> bool:
-    """Return whether the last solve is worth certifying. A rough one is, if the next may not be made."""
-    last = history[-1]
-    acceptable = last.mesh_gap <= ACCEPTABLE * method.options.tolerance
-    return last.is_answer and (not task.rough or (acceptable and is_too_costly(history)))
-
-
-def _certified(method: DirectMethod, result: MeshResult, task: Task, outcome: Outcome) -> MeshResult:
-    if not method.certifies:
-        return _noting(result, is_certified=True, iteration_gap=0.0)
-    attempt, answer = result.attempt, result.answer
-    curvature = _curvature(method, attempt, task, outcome, answer)
-    if curvature.escape is None:
-        gap = result.assessment.mesh_gap + curvature.gain
-        curvature = _by_weierstrass(method, attempt, answer, gap, curvature)
-    return _noting(
-        replace(result, curvature=curvature),
-        is_certified=True,
-        iteration_gap=curvature.gain,
-        is_saddle=curvature.second_order == "saddle",
-        can_escape=curvature.escape is not None,
-    )
-
-
-def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_sizes: Array) -> Answer:
-    model, kernels = method.model, program.kernels
-    iterate = method.transfer.recover(program, point)
-    if not program.scheme.continuous_controls:
-        iterate = without_overshoots(model, iterate, method.options.tolerance)
-    trajectory = iterate.trajectory(model)
-    measures = Measures(model, trajectory)
-    cost = model.sense * measures.objective
-    if not np.isfinite(cost):
-        cost = program.values(point.z)[0] * program.scales.cost
-
-    values = iterate.states.values
-    magnitudes, moved = np.abs(values).max(axis=(0, 1)), np.ptp(values, axis=(0, 1))
-    floors = np.where(kernels.logarithmic, 0, first_sizes[: kernels.states] / 10)
-    return Answer(
-        iterate,
-        trajectory,
-        state_sizes=np.maximum(
-            np.minimum(magnitudes, 10 * moved + kernels.logarithmic * 1e-2 * magnitudes), floors
-        ),
-        cost=float(cost),
-        cost_size=_cost_size(float(cost), program.scales, method.options.tolerance),
-        limits=limit_effects(program, point),
-    )
-
-
-def _cost_size(cost: float, scales: Scales, tolerance: float) -> float:
-    """Return what the gap is relative to: the cost itself, unless it cannot be told from zero.
-
-    A cost that is mostly a constant counts for no more than the unknowns could change it by.
-    """
-    of_zero = SETTINGS.small_cost * scales.least_cost
-    return of_zero if abs(cost) <= tolerance * of_zero else min(abs(cost), scales.cost)
-
-
-def _is_overscaled(attempt: Attempt, scales: Scales, cost: float) -> bool:
-    """Return whether the cost has fallen far below a scale that would be smaller if it were chosen anew."""
-    possible = max(abs(cost), scales.least_cost * attempt.warm)
-    return possible < SETTINGS.small_cost * scales.cost
-
-
-def _curvature(
-    method: DirectMethod, attempt: Attempt, task: Task, outcome: Outcome, answer: Answer
-) -> Curvature:
-    program, point, tolerance = task.program, outcome.point, method.options.tolerance
-    relative = program.scales.cost / answer.cost_size
-    decrement = decrement_at(program, point, 1 / relative)
-    gain, stationarity = relative * decrement.gain, relative * decrement.stationarity
-    if math.isnan(decrement.curvature):
-        # The optimiser's own test is then all the evidence there is.
-        own = relative * task.accuracy if outcome.exit is Exit.SOLVED else math.inf
-        return Curvature(min(gain, own), stationarity, "unknown")
-    untried = attempt.may_escape(answer, tolerance)
-    second_order = "minimum" if relative * decrement.curvature > SETTINGS.flat else "flat"
-    if not untried:
-        return Curvature(gain, stationarity, second_order)
-    if decrement.escape is not None and relative * decrement.escape_gain > tolerance:
-        step, gain = decrement.escape, gain + relative * decrement.escape_gain
-        second_order = "saddle" if gain > ACCEPTABLE * tolerance else second_order
-    else:
-        step, fall = stretched_step(program, point, 1 / relative)
-        if not relative * fall > max(tolerance, 10 * gain):
-            return Curvature(max(gain, relative * fall), stationarity, second_order)
-        gain = relative * fall
-    escape = method.transfer.recover(program, point._replace(z=point.z + step))
-    return Curvature(gain, stationarity, second_order, escape)
-
-
-def _by_weierstrass(
-    method: DirectMethod, attempt: Attempt, answer: Answer, gap: float, local: Curvature
-) -> Curvature:
-    """Return the local findings, with what quite other controls would gain at an acceptable answer.
-
-    If that alone is more than an acceptable gap, the answer counts as a saddle.
-    """
-    tolerance = method.options.tolerance
-    if not gap <= ACCEPTABLE * tolerance:
-        return local
-    needles = needle_variations(method.model, method.transfer.reduced, answer)
-    if needles is None or not needles.gain > max(gap, tolerance):
-        return local
-    second_order = "saddle" if needles.gain > ACCEPTABLE * tolerance else local.second_order
-    if attempt.may_escape(answer, tolerance):
-        return Curvature(needles.gain, local.stationarity, second_order, needles.iterate)
-    # A small gain that led nowhere comes from ripples of the costates. A gross one stands.
-    is_gross = second_order == "saddle" and needles.gain > DIAGNOSIS.gross
-    return Curvature(needles.gain, local.stationarity, second_order) if is_gross else local

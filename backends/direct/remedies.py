@@ -79,7 +79,7 @@ class Termination(StrEnum):
 
 @dataclass(frozen=True, kw_only=True)
 class Assessment:
-    """What the solve of one mesh showed. Errors and gaps are relative, and infinite until they are measured."""
+    """What the solve of one mesh showed. Errors and gaps are relative, and infinite until measured."""
 
     exit: Exit
     nodes: int

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from backends.direct.one_mesh import flown
+from backends.direct.assessment import flown
 from backends.direct.records import DirectMethod, Ending, MeshResult, Run
 from backends.direct.remedies import SETTINGS as DIAGNOSIS
 from backends.direct.remedies import Termination
@@ -52,7 +52,7 @@ def ending_of(run: Run, termination: Termination) -> Ending:
 
 
 def best_result(run: Run) -> MeshResult:
-    """Return the feasible answer whose cost, with its gap added, is least; else the last answer or iterate."""
+    """Return the feasible answer whose cost, with its gap added, is least; else the last result."""
     answers, tolerance = run.answers, run.method.options.tolerance
     if len(answers) < 2:
         return (answers or run.results)[-1]
@@ -94,7 +94,7 @@ def as_solution(run: Run) -> Solution:
         ending.message,
         history=tuple(method.monitor.history),
         details=details,
-        certificate=found and Certificate(trajectory, found),
+        certificate=Certificate(trajectory, found) if found else None,
     )
 
 

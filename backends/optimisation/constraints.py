@@ -36,8 +36,8 @@ class Constraints:
         self.measure = np.append(program.rows.measure, program.shares[self.bounded]).clip(
             1 / len(program.scheme.nodes)
         )
-        """The share of the horizon that each stands for; its multiplier is small in proportion. It has a floor,
-        since a limit on the states puts a whole impulse on one point, however narrow its cell."""
+        """The share of the horizon that each stands for; its multiplier is small in proportion. It has a
+        floor, since a limit on the states puts a whole impulse on one point, however narrow its cell."""
         in_controls = np.zeros(self._size)
         in_controls[program.controls] = 1
         on_controls = np.append(program.jacobian_pattern @ in_controls, in_controls[self.bounded]) > 0

@@ -93,7 +93,7 @@ def decrement_at(program: Program, point: PrimalDual, cost_size: float = 1.0) ->
 def dual_diagonal(
     constraints: Constraints, s: Array, y: Array, cost_size: float
 ) -> tuple[DualDiagonal, float]:
-    """Return each slack over its multiplier, as in an interior-point method; and y·s for the active limits."""
+    """Return each slack over its multiplier, as in an interior-point method; and y·s of the active ones."""
     cones, equal = constraints.cones, constraints.is_equality
     direction = cones.spectrum(s - y / constraints.measure).direction
     slacks, multipliers = (_eigenvalues(cones, side, direction) for side in (s, y))

@@ -130,7 +130,7 @@ class KktMatrix:
         return None
 
     def step(self, stationarity: Array, misses: Array) -> tuple[Array, Array]:
-        """Return the changes of the unknowns and the multipliers; those and the misses are along the frames."""
+        """Return the changes of the unknowns and the multipliers, which like the misses are in the frames."""
         assert self._solver is not None
         constraints, size, height = self._constraints, len(self._primal), len(self._dual)
         of_bounds = constraints.by_unknown(constraints.signs * self._of_bounds * misses[height:])

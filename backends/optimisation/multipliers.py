@@ -13,7 +13,7 @@ def with_all_multipliers(program: Program, point: PrimalDual, complementarity: f
     """Return the point with multipliers for all its constraints, if it has only costates.
 
     They are the least-squares fit of the optimality conditions, in which a limit's multiplier is the dearer
-    the farther the limit is, as on the central path at this complementarity. The costates may change a little.
+    the farther the limit is, as on the central path at this complementarity. The costates may shift.
     """
     constraints, matrix, z = program.built(Constraints), program.built(KktMatrix), point.z
     y = constraints.multipliers(point)

@@ -36,7 +36,7 @@ class NewtonSettings:
     """The method fails after so many steps, or so many in a row that go almost nowhere."""
     acceptable: tuple[float, float] = (30, 3e-5)
     patience: int = 20
-    """An iterate within that many times the accuracy, and that distance, is returned after so many idle steps."""
+    """An iterate within that many times the accuracy, and that distance, is taken after so many steps."""
     sharper: float = 1e3
     """How far below the accuracy the barrier falls along a limit on the states, while that is easy."""
     damping: tuple[float, float] = (1e-4, 1e3)

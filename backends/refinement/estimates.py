@@ -98,19 +98,17 @@ class ErrorEstimate:
         """
         if not self.reduced.kernels.bang_bang:
             return np.zeros_like(self._widths), np.zeros_like(self._widths)
-        between = np.abs(self.at_points.levels.mean(axis=1) - 0.5) < 0.5 - SETTINGS.on_limit
+        from_limit = 0.5 - np.abs(self.at_points.levels.mean(axis=1) - 0.5)
         # A control that holds a state on its limit has no choice, and there the costates jump at each point.
         # Nor is it free where its limits are enclosed: that loss is measured apart.
         riding = self._room[:, 1:-1].max(axis=1).min(axis=1, initial=np.inf) < SETTINGS.on_limit
         held = riding[:, None] | self.answer.limits[0].lost_by_enclosure.any()
 
         unseen = (self._dense.excess - self.at_points.excess).clip(0)
-        unseen *= ~(held & between)
+        unseen *= ~(held & (from_limit > SETTINGS.on_limit))
         # Where a state touches a limit the costates ripple, and their switching function is no proof.
         clear = self._room.min(axis=(1, 2), initial=np.inf) > SETTINGS.on_limit
-        at_limit = clear[:, None] & (
-            np.abs(self.at_points.levels.mean(axis=1) - 0.5) > 0.5 - SWITCHES.saturated
-        )
+        at_limit = clear[:, None] & (from_limit < SWITCHES.saturated)
         smeared, missing = (self._relative((unseen * part).sum(axis=1)) for part in (~at_limit, at_limit))
         return smeared, missing + clear * self._lost_beside_breaks()
 
@@ -119,10 +117,8 @@ class ErrorEstimate:
 
         It shows as a switching function that changes sign there, while the control stays at its limit.
         """
-        ends, nearest = (
-            self._sampled_at(np.array([1e-9, 1 - 1e-9])).switching,
-            self._dense.switching[:, [0, -1]],
-        )
+        ends = self._sampled_at(np.array([1e-9, 1 - 1e-9])).switching
+        nearest = self._dense.switching[:, [0, -1]]
         sides = 2 * self.at_points.levels[:, [0, -1]] - 1
         against, agreeing = ends * sides, -nearest * sides
         hidden = (np.abs(sides) > 1 - 2 * SWITCHES.saturated) & (against > 0) & (agreeing > 0)
@@ -157,7 +153,7 @@ class ErrorEstimate:
         return self.answer.limits[0].lost_by_enclosure / self.answer.cost_size
 
     def unseen(self, cuts: Array) -> Array:
-        """Return what the points miss of the rates' integrals, by a quadrature that is cut at these times too.
+        """Return what the points miss of the rates' integrals, by a quadrature cut at these times too.
 
         The switching functions count as well, since a control at rest hides a pulse from the rates.
         """
@@ -207,7 +203,7 @@ class ErrorEstimate:
 
     @cached_property
     def _residuals(self) -> Array:
-        """The residuals, less what a stiff state's own decay undoes (after Hairer and Wanner, 1996, §IV.8)."""
+        """The residuals, less what a stiff state's own decay undoes (Hairer and Wanner, 1996, §IV.8)."""
         iterate, middle, jacobian = self.answer.iterate, np.array([0.5]), self.reduced.state_jacobian
         times, (x, u, _) = times_across(iterate.breaks, middle), iterate.across(middle)
         (values,) = jacobian.over(times.size, times, x, u, iterate.variables, self.model.values)

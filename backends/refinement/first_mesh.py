@@ -31,7 +31,7 @@ class FirstMeshSettings:
     """Beyond so many intervals times states, an interval may span up to half a period."""
     grading: int = 3
     most_grades: int = 12
-    """A stiff problem's first and last intervals are cut, up to so many times, at that fraction of their length."""
+    """A stiff problem's outer intervals are cut, up to so many times, at that fraction of their length."""
 
 
 SETTINGS = FirstMeshSettings()

@@ -72,7 +72,8 @@ class Statement:
     def _add_constraint(self, given: list[Constraint], relation: Any, name: str | None) -> None:
         stages = self._edit().stages
         if name is None:
-            others = (one.name for part in (self._declared, *stages) for one in part.constraints)
+            stated = [self._declared.constraints, *(stage.constraints for stage in stages)]
+            others = (one.name for constraints in stated for one in constraints)
             name = spelled(relation, self._declared.integrals) or f"constraint {len(set(others)) + 1}"
         elif not isinstance(name, str):
             raise ModelError(f"A constraint's name must be text, not {name!r}; give one relation to a call.")

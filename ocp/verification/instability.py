@@ -79,7 +79,7 @@ class _Generators(NamedTuple):
         reaches = np.where(self.rows == self.columns, self.values, np.abs(self.values))
         discs = np.zeros((2, *reaches.shape[:2], self.size))
         for sums, side in zip(discs, (self.rows, self.columns), strict=True):
-            np.add.at(sums, (..., side), reaches)
+            np.add.at(sums.T, side, reaches.T)
         return float(discs.max(axis=3).min(axis=0).clip(0).sum())
 
     def dense(self) -> Iterator[Array]:

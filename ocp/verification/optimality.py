@@ -42,7 +42,7 @@ class Optimality:
         second_order: str,
         tolerance: float,
     ) -> Optimality:
-        """Return the verdict on a gap that is relative to `size`, which exceeds only an objective near zero."""
+        """Return the verdict on a gap relative to `size`, which exceeds only an objective near zero."""
         ok = graded(gap, second_order == "saddle", tolerance).is_success
         magnitude = abs(objective)
         absolute = gap * size if size <= magnitude else max(gap * size, magnitude)
@@ -84,7 +84,7 @@ def status_by(found: Optimality, tolerance: float) -> Status:
 def account_of(found: Optimality) -> str:
     """Return the gap as the start of a sentence."""
     if may_be_zero(found):
-        return f"The objective may be zero, so it is judged by its absolute gap, which is {found.absolute_gap:.2g}"
+        return f"The objective may be zero, so it is judged by its absolute gap of {found.absolute_gap:.2g}"
     return f"The gap is {found.gap:.2g}"
 
 

@@ -11,7 +11,7 @@ import ocp
 from backends.collocation.partition import parts_of
 from backends.collocation.reduced import reduce
 from backends.collocation.transfer import Transfer
-from backends.direct import one_mesh
+from backends.direct import assessment
 from backends.reductions import FOR_CONIC_SOLVERS
 from backends.refinement import partwise
 
@@ -128,13 +128,13 @@ def test_a_meeting_out_of_reach_is_not_a_success(backend, parted):
 
 
 def test_the_limits_of_parts_are_blamed_by_name(parted, monkeypatch):
-    blamed, blame = [], one_mesh.blame
+    blamed, blame = [], assessment.blame
 
     def noted(model, program, *arguments):
         blamed.append((len(program.parts), blame(model, program, *arguments)))
         return blamed[-1][1]
 
-    monkeypatch.setattr(one_mesh, "blame", noted)
+    monkeypatch.setattr(assessment, "blame", noted)
     p, fuel = carts(2.5)
     p.minimize(fuel)
     ocp.solve(p, "nlp", ocp.solve(p, "nlp"), {"point": 0.7}, check=False)

@@ -11,7 +11,7 @@ from backends.collocation.reduced import reduce
 
 @pytest.mark.parametrize("lag", [1e-3, 1e-6])
 def test_a_fast_actuator_that_starts_off_its_command(lag, backend):
-    """The response to the first value of the actuator is its lag times that value; the rest is least energy."""
+    """The actuator's first value moves x by its lag times that value; the rest is least energy."""
     p = ocp.Problem("actuator", final_time=1)
     x, force, u = p.state("x", initial=0), p.state("force", initial=5), p.control("u")
     p.dynamics(x, force)

@@ -65,7 +65,7 @@ class Constant(NamedTuple):
 @cache
 def constants() -> dict[str, Constant]:
     """Return each field of a `SETTINGS`, and each number that a module names in capitals, by dotted name."""
-    found = {}
+    found: dict[str, Constant] = {}
     for module in _modules():
         prefix = module.__name__.removeprefix("backends.")
         for name in _assigned_in(module):
