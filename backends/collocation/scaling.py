@@ -28,6 +28,8 @@ class ScaleSettings:
     """An answer's cost is its own scale, but for this share of what the unknowns in use could change..."""
     least_of_curvature: float = 1e-6
     """...and this share of what the curvature could. So a cost of zero has a scale too."""
+    stiff: float = 1e3
+    """The time constants in an interval beyond which a defect is scaled down. It cheapens virtual controls."""
 
 
 SETTINGS = ScaleSettings()
@@ -72,14 +74,17 @@ def scales_of(assembly: Assembly, sizes: Sequence[Sizes], unknowns: Array, is_an
 
 
 def _stiffness_of_defects(part: Transcription, unknowns: Array) -> Array:
-    """Return each defect's slope in its own state, at the median point, or 1 if that is more."""
+    """Return each defect's slope in its own state, at the median point, where that is huge; else 1."""
     block, scheme, slopes = part.blocks[0], part.mesh.scheme, np.zeros(part.kernels.states)
     derivatives = finite(block.kernel.derivatives.over(*part.arguments(block, unknowns))[1])
     rows, columns = block.kernel.jacobian
     own = (rows == columns + 1) & (columns < len(slopes))
     slopes[columns[own]] = np.median(derivatives[:, own], axis=0)
     widths = np.repeat(np.diff(scheme.breaks), (len(scheme.nodes) - 1) // scheme.intervals)
-    return np.maximum(1, -np.outer(widths, slopes) / 3)  # a Gauss point has about a third of it behind it
+    constants = -np.outer(widths, slopes)
+    return np.where(
+        constants > SETTINGS.stiff, constants / 3, 1
+    )  # a point has a third of its interval behind it
 
 
 def _spread(assembly: Assembly, by_part: list[Array], shift: float) -> Array:

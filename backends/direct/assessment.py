@@ -20,7 +20,6 @@ from backends.optimisation.interface import Exit, Outcome, Task
 from backends.optimisation.kkt import KktMatrix
 from backends.optimisation.stretch import stretched_step
 from backends.refinement.interface import Answer
-from backends.refinement.limiter import without_overshoots
 from backends.refinement.needles import needle_variations
 from ocp.numerics.evaluator import Array
 from ocp.verification.feasibility import tolerance_for, verify
@@ -173,8 +172,6 @@ def _certified(method: DirectMethod, result: MeshResult, task: Task, outcome: Ou
 def _answer(method: DirectMethod, program: Program, point: PrimalDual, first_sizes: Array) -> Answer:
     model, kernels = method.model, program.kernels
     iterate = method.transfer.recover(program, point)
-    if not program.scheme.continuous_controls:
-        iterate = without_overshoots(model, iterate, method.options.tolerance)
     trajectory = iterate.trajectory(model)
     measures = Measures(model, trajectory)
     cost = model.sense * measures.objective

@@ -75,12 +75,13 @@ def from_solution(model: Model, reduced: Reduced, guess: Solution) -> Iterate:
 
 
 def settled(model: Model, reduced: Reduced, start: Start, iterate: Iterate) -> Iterate:
-    """Return the iterate with states that follow stiff dynamics, by the linearly implicit Euler method.
+    """Return the iterate with the states of stiff dynamics flown forward, if they are known only at the start.
 
-    A fast state that is guessed off its equilibrium has huge defects, which say nothing of the way to the
-    answer. A state that is guessed, or has a final value, is stepped from its guess each time. So it moves
-    only if it is fast.
+    A fast state that is held off its equilibrium has huge defects, which say nothing of the way to the
+    answer. The steps are those of the linearly implicit Euler method, kept within the bounds.
     """
+    if model.final or len(model.initial) < model.states.size or start.names & model.states.keys():
+        return iterate
     times, (x, u, _) = times_across(iterate.breaks, _POSITIONS).ravel(), iterate.across(_POSITIONS)
     guess, u, shared = x.reshape(len(times), -1), u.reshape(len(times), -1), (iterate.variables, model.values)
     pattern, own = pattern_of(reduced.state_jacobian.function.sparsity_out(0)), model.states.size
@@ -91,19 +92,11 @@ def settled(model: Model, reduced: Reduced, start: Start, iterate: Iterate) -> I
 
     if -jacobian(0, guess[0]).diagonal().min() < _STIFF:
         return iterate
-    free = np.isfinite(model.constants.initial) & np.isnan(model.constants.final)
-    for name in start.names & model.states.keys():
-        free[model.states[name]] = False
-    is_free, identity = (
-        np.pad(free, (0, guess.shape[1] - own)),
-        sparse.eye_array(guess.shape[1], format="csc"),
-    )
-    x = guess.copy()
+    x, identity = guess.copy(), sparse.eye_array(guess.shape[1], format="csc")
     for index, step in enumerate(np.diff(times), 1):
         last = x[index - 1]
         (rates,) = reduced.probe.over(1, times[index], last, u[index], 0 * last, *shared)[0]
-        pull = np.where(is_free, 0, guess[index] - last) + step * rates
-        x[index] = last + spsolve(identity - step * jacobian(index, last), pull)
+        x[index] = last + spsolve(identity - step * jacobian(index, last), step * rates)
         x[index, :own] = x[index, :own].clip(*model.constants.state_range)
     if undefined(model, times, x[:, :own], u, iterate.variables) is not None:
         return iterate

@@ -27,7 +27,7 @@ class DiagnosisSettings:
     """A relaxation's gap, an error of the mesh or a violation that is no longer a small correction."""
     tries: int = 3
     """The meshes in a row that must show a fault before it counts as the problem's own."""
-    affordable: float = 6e9
+    affordable: float = 4e9
     """The effort that any run may spend on closing an acceptable gap: some seconds."""
     first_meshes: float = 10
     """A larger run may spend this many times the effort of its first mesh."""

@@ -93,11 +93,13 @@ class KktMatrix:
         dual: DualDiagonal,
         damping: float,
         stretch: Array | None = None,
+        by_curvature: bool = False,
     ) -> float | None:
         """Return the least damping, from `damping` up, with the inertia of a minimum; None if none has.
 
         H is taken at the point. Without one it is zero, and a step is a least-squares fit. With a
         `stretch`, the damping and the regularisation are those of unknowns that many times as large.
+        The damping is heavier at sharply curved points if it goes `by_curvature`.
         """
         program, frames = self._program, dual.frames.matrix
         if point is None:
@@ -122,8 +124,9 @@ class KktMatrix:
         diagonal = (
             values[self._primal] + weights * self._added + self._constraints.by_unknown(self._of_bounds)
         )
+        metric = self._marquardt_metric(hessian) if by_curvature else program.shares
         while damping <= SETTINGS.most_damping:
-            values[self._primal] = diagonal + damping * weights * program.shares
+            values[self._primal] = diagonal + damping * weights * metric
             if self._has_right_inertia(with_values(self._pattern, values)):
                 return damping
             damping = max(damping, 10 * SETTINGS.least_damping) * SETTINGS.damping_growth
@@ -142,6 +145,15 @@ class KktMatrix:
         """Return the inverse of the damped, reduced Hessian times a vector."""
         assert self._solver is not None
         return self._solver.solve(np.append(force, np.zeros(len(self._dual))))[: len(force)]
+
+    def _marquardt_metric(self, hessian: list[Array]) -> Array:
+        """Return weights that follow the curvature where it is sharp, after Marquardt (1963).
+
+        With plain weights, the damping that one sharp point needs would freeze all the others.
+        """
+        program, magnitudes = self._program, np.abs(np.concatenate(hessian))
+        rows, columns = (sums_at(side, magnitudes, program.size) for side in program.hessian_pattern)
+        return np.maximum(program.shares, (rows + columns) / 10)
 
     def _row_stretch(self, at: Linearisation, stretch: Array) -> Array:
         """Return how many times as large each constraint's largest term becomes."""

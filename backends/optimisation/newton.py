@@ -91,7 +91,7 @@ class _System:
         if not self.at.is_finite:
             return None
         matrix, point = self.program.built(kkt.KktMatrix), self.constraints.point(self.z, self.y)
-        return matrix.factorise(point, self.at, self.point.dual_diagonal, damping)
+        return matrix.factorise(point, self.at, self.point.dual_diagonal, damping, by_curvature=True)
 
     def direction(self, barrier: float, misses: Array | None = None) -> Direction:
         matrix = self.program.built(kkt.KktMatrix)
@@ -208,10 +208,11 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
                 # A step that gains nothing and leaves the constraints broken only keeps them from being met.
                 missing = max(accuracy, constraints.infeasibility(here.misses) / 2)
                 idle = (
-                    error < SETTINGS.factor * accuracy and constraints.infeasibility(trial.misses) > missing
+                    max(error, point.complementarity / 10) < SETTINGS.factor * accuracy
+                    and constraints.infeasibility(trial.misses) > missing
                 )
                 damping = _next_damping(damping, needed, shortened, trial.length, reach)
-                damping = max(damping, 10 * needed, SETTINGS.damping[0]) if idle else damping
+                damping = max(damping, np.clip(10 * needed, SETTINGS.damping[0], 10)) if idle else damping
                 break
         else:
             damping, filter_.entries = max(30 * needed, 1e-2), []

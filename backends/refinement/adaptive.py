@@ -20,9 +20,9 @@ from backends.refinement.arcs import Structure, sampled
 from backends.refinement.breaks import fit_breaks, joined, nearest
 from backends.refinement.estimates import ErrorEstimate
 from backends.refinement.first_mesh import SETTINGS as FIRST
-from backends.refinement.first_mesh import Features, features_along, graded, intervals_needed
+from backends.refinement.first_mesh import Features, features_along, graded_mesh, intervals_needed
 from backends.refinement.interface import Answer, MeshPlan, Review
-from backends.refinement.marking import Errors
+from backends.refinement.marking import Errors, with_neighbours
 from backends.refinement.switch_detection import Levels, Switch, closed, parted
 from ocp import Model, Options
 from ocp.numerics.evaluator import Array
@@ -96,7 +96,7 @@ class Adaptive:
         count = min(count, max((options.max_nodes - 1) // size, 1))
         breaks = np.interp(np.linspace(0, needed[-1], count + 1), needed, times)
         if options.refine and options.nodes is None:
-            breaks = graded(self.model, self.reduced, start, breaks)
+            breaks = graded_mesh(self.model, self.reduced, start, breaks)
         features = features_along(self.model, start.on(breaks).trajectory(self.model), is_guess=True)
         return MeshPlan(Mesh(Gauss(self._with_features(breaks, features), self.degree)), rough=True)
 
@@ -144,6 +144,7 @@ class Adaptive:
             _from_delay(errors, estimate, times, tolerance) | held & (errors.cornered > errors.smooth)
         )
         wanted = errors.pieces(tolerance, scheme.order, fewest=2 + (history.splits > 1))
+        wanted = with_neighbours(wanted, np.diff(scheme.breaks), errors.constraints > tolerance)
         pieces = np.where(movable | (not self.options.refine), 1, wanted)
         collapsed = np.diff(scheme.breaks) < 1.5 * SHORTEST_STRETCH * np.diff(mesh.scheme.breaks)
         unsettled = patient and (bool(switches and mesh.arcs is None) or collapsed.any())
@@ -259,6 +260,7 @@ def _hidden(pulses: Array, estimate: ErrorEstimate, errors: Errors, tolerance: f
     if not len(pulses) or errors.largest > 1:  # an answer that is so wrong does not show where they are
         return pulses[:0]
     is_missed = ~(estimate.unseen(pulses) <= np.maximum(tolerance, 2 * errors.local))
+    is_missed |= errors.constraints > tolerance  # a limit's pulse takes too many meshes to resolve by cutting
     return pulses[is_missed[estimate.answer.iterate.states.locate(pulses)[0]]]
 
 

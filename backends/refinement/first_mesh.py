@@ -54,7 +54,7 @@ def intervals_needed(model: Model, reduced: Reduced, start: Iterate) -> tuple[Ar
     return times, np.append(0, np.maximum(turns / SETTINGS.radians, even / len(turns)).cumsum())
 
 
-def graded(model: Model, reduced: Reduced, start: Iterate, breaks: Array) -> Array:
+def graded_mesh(model: Model, reduced: Reduced, start: Iterate, breaks: Array) -> Array:
     """Return the breaks, with ever shorter intervals towards both ends until the fastest decay is resolved.
 
     Gauss collocation does not damp a mode that is far faster than its intervals. So a transient of the

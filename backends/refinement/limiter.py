@@ -8,40 +8,10 @@ import numpy as np
 
 from backends.collocation.reduced import Reduced
 from backends.collocation.transfer import Iterate
-from backends.refinement.estimates import rows_on_controls
-from ocp import Model
 from ocp.core.trajectory import gauss_points, times_across
 from ocp.numerics.evaluator import Array
-from ocp.verification.functionals import Measures
 
-_NARROW = 1e-3  # of the horizon
 _BETWEEN = 1e-2  # how far from both limits a level is on a singular arc; a choice
-_POSITIONS = np.linspace(0, 1, 9)
-
-
-def without_overshoots(model: Model, iterate: Iterate, tolerance: float) -> Iterate:
-    """With the controls at their means in each narrow interval where that keeps the limits far better.
-
-    A polynomial overshoots a jump by the same amount however narrow the interval, and may so break a limit
-    that no clipping knows of. A constant does not, and what it misses shrinks with the interval.
-    """
-    narrow, rows = np.diff(iterate.breaks) < _NARROW, model.built(rows_on_controls)
-    if not (narrow.any() and rows.any()):
-        return iterate
-    columns = iterate.controls.columns
-
-    def holding(where: np.ndarray) -> Iterate:
-        points, weights = gauss_points(len(columns.nodes))
-        means = (weights @ columns.across(points))[:, None]
-        held = replace(columns, values=np.where(where[:, None, None], means, columns.values))
-        return replace(iterate, controls=replace(iterate.controls, columns=held))
-
-    def overshoots(one: Iterate) -> Array:
-        return Measures(model, one.trajectory(model)).path_residuals(_POSITIONS)[..., rows].max(axis=(1, 2))
-
-    before = overshoots(iterate)
-    suspect = narrow & (before > tolerance)
-    return holding(suspect & (overshoots(holding(suspect)) < before / 10)) if suspect.any() else iterate
 
 
 def without_ripples(reduced: Reduced, parameters: Array, iterate: Iterate) -> Iterate:

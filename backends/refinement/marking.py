@@ -114,6 +114,16 @@ class Errors:
         return float(np.clip(level, SETTINGS.round_off, tolerance))
 
 
+def with_neighbours(pieces: Indices, widths: Array, violating: np.ndarray) -> Indices:
+    """Return the pieces, with the wide neighbours of each violating interval that is cut being cut too.
+
+    An optimiser gains by breaking a limit between the points, and would move the violation next door.
+    """
+    finest = np.pad(np.where(violating & (pieces > 1), widths / pieces, np.inf), 1, constant_values=np.inf)
+    needed = np.ceil(widths / (2 * np.minimum(finest[:-2], finest[2:])))
+    return np.maximum(pieces, needed.clip(1, SETTINGS.most_pieces).astype(np.intp))
+
+
 def _defined(errors: Array) -> Array:
     """Where the problem is undefined between the points, the error is total."""
     return np.where(np.isfinite(errors), errors, 1)
