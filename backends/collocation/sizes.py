@@ -306,12 +306,15 @@ def _filled(
     def passed_on(known: Array) -> Array:
         return np.pad(np.bincount(rows, coupling * known[columns], states) / decay, (0, len(known) - states))
 
+    # The entries of a vector share the size of the largest, so one that moves little must not be raised.
+    is_lone = np.arange(len(seen)) >= states
+    is_lone[[index for members in kernels.balls for index in members]] = False
     expected, unit = needed(seen), min(largest, 1)
     threshold = SETTINGS.noise * np.where(expected > 0, np.minimum(expected, unit), SETTINGS.noise * unit)
     noise = (seen > 0) & (seen < threshold)
     reach = np.where(noise, np.minimum(reach, unit), reach)
     # A guess that would hardly move any state, or that the cost dwarfs, says nothing of a size either.
-    noise[states:] |= seen[states:] < SETTINGS.faint * expected[states:]
+    noise |= is_lone & (seen < SETTINGS.faint * expected)
     noise |= seen < SETTINGS.faint * np.minimum(wanted, reach)
     known = _rounded(kernels, np.where(noise, 0, seen))
     while (missing := known == 0).any():
@@ -324,9 +327,8 @@ def _filled(
         known = _rounded(kernels, known + offer)
     # What was filled in may show that more of the guess was faint.
     known = np.maximum(known, SETTINGS.faint * in_other_phases(known))
-    expected = needed(known)[states:]
-    known[states:] = np.where(known[states:] < SETTINGS.faint * expected, expected, known[states:])
-    known = _rounded(kernels, known)
+    expected = needed(known)
+    known = _rounded(kernels, np.where(is_lone & (known < SETTINGS.faint * expected), expected, known))
     # One that barely moves the others may seem to need far more than its causes could make of it.
     ceiling = SETTINGS.most_of_causes * caused(known)
     known = np.where((seen == 0) & (ceiling > 0), np.minimum(known, ceiling), known)

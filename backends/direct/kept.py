@@ -100,7 +100,7 @@ def taken(method: DirectMethod, guess: Trajectory) -> Resumed | None:
         plan,
         warm=True,
         mesh_share=result.attempt.mesh_share,
-        iteration_share=result.answer.cost_size / program.scales.cost,
+        former_size=result.answer.cost_size,
     )
     return Resumed(attempt, kept.transcribed._replace(starts=[start]), kept._replace(answers=(answer,)))
 

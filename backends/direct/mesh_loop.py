@@ -60,6 +60,7 @@ def _refine(run: Run, result: MeshResult) -> Attempt:
         perturbation=0.0,
         first_sizes=result.sizes,
         memory=result.memory,
+        former_size=result.answer.cost_size,
         former_gap=review.gap,
         saddle_cost=saddle_cost,
     )
@@ -102,7 +103,7 @@ def _rescale(run: Run, result: MeshResult) -> Attempt:
     plan = _unfitted(result)._replace(rough=True)
     following = replace(result.attempt, iterate=result.answer.iterate, plan=plan, perturbation=0.0)
     if result.assessment.exit is Exit.SOLVED:  # so only the cost's scale was wrong
-        return replace(following, warm=True, first_sizes=result.sizes, memory=result.memory)
+        return replace(following, warm=True, first_sizes=result.sizes, memory=result.memory, former_size=result.answer.cost_size)
     return replace(following, first_sizes=None)
 
 

@@ -74,8 +74,9 @@ def _transcribed(method: DirectMethod, attempt: Attempt) -> Transcribed:
 def _task(method: DirectMethod, attempt: Attempt, transcribed: Transcribed, shared: Shared | None) -> Task:
     program, (start,), _ = transcribed
     share = SETTINGS.share_of_tolerance * min(attempt.mesh_share, 1) * attempt.iteration_share
-    final = max(share * method.options.tolerance, SETTINGS.finest)
-    balanced = float(np.clip(SETTINGS.share_of_gap * attempt.former_gap, *SETTINGS.rough_from_answer))
+    seen = min(attempt.former_size / program.scales.cost, 1)  # the optimiser measures in the cost's scale
+    final = max(seen * share * method.options.tolerance, SETTINGS.finest)
+    balanced = seen * float(np.clip(SETTINGS.share_of_gap * attempt.former_gap, *SETTINGS.rough_from_answer))
     accuracy = max(final, balanced if attempt.warm else SETTINGS.rough) if attempt.plan.rough else final
     if attempt.perturbation and (program.kernels.ends.nonlinear[0] or not program.has_convex_rows):
         start = start._replace(z=perturbed(program, start.z, attempt.perturbation))

@@ -257,7 +257,7 @@ def _overshot(answer: Answer, switches: list[Switch], tolerance: float) -> Enclo
 
 def _hidden(pulses: Array, estimate: ErrorEstimate, errors: Errors, tolerance: float) -> Array:
     """Return the breaks of the pulses that matter and that the estimate misses; it deals with the others."""
-    if not len(pulses) or errors.largest > 1:  # an answer that is so wrong does not show where they are
+    if not len(pulses) or errors.largest > 0.1:  # an answer that is so wrong does not show where they are
         return pulses[:0]
     is_missed = ~(estimate.unseen(pulses) <= np.maximum(tolerance, 2 * errors.local))
     is_missed |= errors.constraints > tolerance  # a limit's pulse takes too many meshes to resolve by cutting
