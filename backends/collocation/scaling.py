@@ -29,7 +29,7 @@ class ScaleSettings:
     least_of_curvature: float = 1e-6
     """...and this share of what the curvature could. So a cost of zero has a scale too."""
     stiff: float = 1e3
-    """The time constants in an interval beyond which a defect is scaled down. It cheapens virtual controls."""
+    """The time constants in an interval beyond which a defect is scaled down."""
 
 
 SETTINGS = ScaleSettings()

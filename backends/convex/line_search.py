@@ -33,12 +33,6 @@ class LineSearchSettings:
     """Of the largest multiplier, so that a row whose own is small is not left behind."""
     violation_cap: tuple[float, float] = (0.5, 0.1)
     """The largest violation that a step may bring about, from a guess and from an answer."""
-    curvature_margin: float = 1.8
-    """The Lagrangian falls if its true curvature is below twice the model's; this leaves a margin."""
-    first_allowance: float = 0.2
-    allowance_decay: float = 0.8
-    """The infeasibility allowed to a step that only the Lagrangian approves shrinks with each such step,
-    like the funnel of Gould and Toint (2010)."""
 
 
 SETTINGS = LineSearchSettings()
@@ -48,7 +42,6 @@ class LineSearch:
     def __init__(self, warm: bool) -> None:
         self._cap = SETTINGS.violation_cap[warm]
         self._recent: deque[tuple[float, Array]] = deque(maxlen=SETTINGS.memory)
-        self._allowance = SETTINGS.first_allowance
 
     def length(self, trial: Trial) -> float:
         """Zero if no length will do."""
@@ -66,20 +59,10 @@ class LineSearch:
                 violations.max() <= cap and merit <= worst - SETTINGS.armijo_fraction * length * reduction
             )
 
-        if decreases_enough(1) or self._lagrangian_approves(trial):
-            return 1
-        return next(filter(decreases_enough, 0.5 ** np.arange(1, SETTINGS.halvings + 1)), 0)
+        return next(filter(decreases_enough, 0.5 ** np.arange(SETTINGS.halvings + 1)), 0)
 
     def remember(self, cost: float, violations: Array) -> None:
         self._recent.append((cost, violations))
-
-    def _lagrangian_approves(self, trial: Trial) -> bool:
-        """A good step can raise the penalty: the Maratos effect."""
-        falls = trial.price is None and trial.curvature < SETTINGS.curvature_margin * trial.predicted
-        if not (falls and trial.infeasibility < self._allowance):
-            return False
-        self._allowance *= SETTINGS.allowance_decay
-        return True
 
 
 def _penalties(trial: Trial) -> Array:

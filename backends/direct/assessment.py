@@ -214,7 +214,9 @@ def _curvature(
     program, point, tolerance = task.program, outcome.point, method.options.tolerance
     relative = program.scales.cost / answer.cost_size
     decrement = decrement_at(program, point, 1 / relative)
-    gain, stationarity = relative * decrement.gain, relative * decrement.stationarity
+    # A cost that has stopped moving from one solve to the next is in no long valley.
+    drift = min(relative * decrement.drift, 3 * abs(answer.cost - attempt.former_cost) / answer.cost_size)
+    gain, stationarity = relative * decrement.gain + drift, relative * decrement.stationarity
     if math.isnan(decrement.curvature):
         # The optimiser's own test is then all the evidence there is.
         own = relative * task.accuracy if outcome.exit is Exit.SOLVED else math.inf

@@ -75,7 +75,7 @@ def from_solution(model: Model, reduced: Reduced, guess: Solution) -> Iterate:
 
 
 def settled(model: Model, reduced: Reduced, start: Start, iterate: Iterate) -> Iterate:
-    """Return the iterate with the states of stiff dynamics flown forward, if they are known only at the start.
+    """Return the iterate with the states of stiff dynamics flown forward, if only their start is known.
 
     A fast state that is held off its equilibrium has huge defects, which say nothing of the way to the
     answer. The steps are those of the linearly implicit Euler method, kept within the bounds.

@@ -17,7 +17,6 @@ from backends.direct.remedies import Remedy, Termination, diagnose, diagnose_as_
 from backends.direct.verdict import ending_of
 from backends.optimisation.interface import Exit
 from backends.refinement.interface import MeshPlan
-from backends.refinement.limiter import without_ripples
 from ocp.numerics.evaluator import Array
 from ocp.verification.optimality import ACCEPTABLE
 
@@ -54,13 +53,14 @@ def _refine(run: Run, result: MeshResult) -> Attempt:
     saddle_cost = math.inf if attempt.may_escape(result.answer, method.options.tolerance) else -math.inf
     return replace(
         attempt,
-        iterate=without_ripples(method.transfer.reduced, method.model.values, result.answer.iterate),
+        iterate=result.answer.iterate,
         plan=plan._replace(rough=plan.rough and not review.done),
         warm=True,
         perturbation=0.0,
         first_sizes=result.sizes,
         memory=result.memory,
         former_size=result.answer.cost_size,
+        former_cost=result.answer.cost,
         former_gap=review.gap,
         saddle_cost=saddle_cost,
     )
@@ -103,7 +103,13 @@ def _rescale(run: Run, result: MeshResult) -> Attempt:
     plan = _unfitted(result)._replace(rough=True)
     following = replace(result.attempt, iterate=result.answer.iterate, plan=plan, perturbation=0.0)
     if result.assessment.exit is Exit.SOLVED:  # so only the cost's scale was wrong
-        return replace(following, warm=True, first_sizes=result.sizes, memory=result.memory, former_size=result.answer.cost_size)
+        return replace(
+            following,
+            warm=True,
+            first_sizes=result.sizes,
+            memory=result.memory,
+            former_size=result.answer.cost_size,
+        )
     return replace(following, first_sizes=None)
 
 

@@ -37,8 +37,9 @@ class Attempt:
     """Of the unknowns on the first mesh, if this is not it."""
     memory: Any = None
     """The optimiser's, from the last mesh."""
+    former_cost: float = math.inf
     former_size: float = math.inf
-    """What the last mesh's gap was relative to."""
+    """The last answer's cost, and what its gap was relative to."""
     former_gap: float = math.inf
     """What the last mesh's part of the gap was."""
     mesh_share: float = 1.0

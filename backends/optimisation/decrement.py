@@ -48,6 +48,8 @@ class Decrement(NamedTuple):
     """The Lagrangian's gradient, summed over the unknowns."""
     curvature: float
     """The least eigenvalue of the reduced Hessian; NaN if it could not be found."""
+    drift: float = 0.0
+    """What a long step would gain if only the damping had kept this one short, as in a flat valley."""
     escape: Array | None = None
     """A step along negative curvature that meets the linearised constraints."""
     escape_gain: float = 0.0
@@ -70,13 +72,12 @@ def decrement_at(program: Program, point: PrimalDual, cost_size: float = 1.0) ->
     dz, dy = matrix.step(stationarity, misses)
     dz = dz.clip(-SETTINGS.reach, SETTINGS.reach).clip(program.lower - z, program.upper - z)
     gain = abs(dz @ stationarity) / 2 + abs((y + dy) @ misses) + slack
-    # Where the damping alone has kept the step short, the cost goes on falling in proportion.
-    gain += (
+    drift = (
         damping * (program.shares @ dz**2) * SETTINGS.escape / np.abs(dz).max(initial=np.finfo(float).tiny)
     )
 
     curvature, direction = _least_curvature(program, matrix, damping)
-    found = Decrement(float(gain), float(np.abs(stationarity).sum()), curvature)
+    found = Decrement(float(gain), float(np.abs(stationarity).sum()), curvature, float(drift))
     if not curvature < 0:
         return found
     direction *= SETTINGS.escape / np.abs(direction).max()

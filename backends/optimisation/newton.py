@@ -110,6 +110,12 @@ class _System:
             shorter = step._replace(primal=share * step.primal, dual=min(step.dual, max(share, 0.1)))
             yield share < 1, self._trial(shorter.z, shorter.primal, self.point.after(shorter), barrier)
 
+    def idles(self, trial: _Trial, error: float, accuracy: float) -> bool:
+        """Return whether the step gains nothing, and only keeps the constraints from being met."""
+        before, after = (self.constraints.infeasibility(misses) for misses in (self.misses, trial.misses))
+        gain = max(error, self.point.complementarity / 10)
+        return gain < SETTINGS.factor * accuracy and after > max(accuracy, before / 2)
+
     def _corrected(self, trial: _Trial, barrier: float, accuracy: float) -> _Trial:
         """Return the trial, bent back towards the constraints where their curvature has led it astray."""
         misses = self.misses
@@ -166,6 +172,7 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
     z, point = start.z, Interior.on_path(constraints, values, constraints.multipliers(start), barrier)
     acceptable = min(SETTINGS.acceptable[0] * accuracy, SETTINGS.acceptable[1])
     filter_, short, best = None, 0, _Best(np.inf, 0, start)
+    solved, floor = None, accuracy
 
     def present() -> PrimalDual:
         return constraints.point(z.clip(program.lower, program.upper), point.frames.back(point.y))
@@ -183,11 +190,12 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         # Heavy damping hides what a longer step would gain.
         trusted = task.rough or needed < 1e-2 or error < accuracy / 10
         distance = max(error, point.complementarity, constraints.infeasibility(here.misses))
-        # Along a limit on the states, what is left of the barrier makes the controls and the costates ripple.
-        sharpen = distance <= accuracy and not task.rough and point.rides_a_limit
-        floor = accuracy / SETTINGS.sharper if sharpen else accuracy
-        if trusted and distance <= accuracy and (point.complementarity <= floor or length < 0.5):
-            return Outcome(Exit.SOLVED, present())
+        if trusted and distance <= accuracy:
+            solved = present()
+            # Along a limit on the states, what is left of the barrier makes the controls and costates ripple.
+            floor = accuracy / SETTINGS.sharper if not task.rough and point.rides_a_limit else accuracy
+        if solved and (point.complementarity <= floor or length < SETTINGS.blocked or distance > accuracy):
+            break
         if distance < best.distance / 2:
             best = _Best(distance, count, present())
         if best.distance <= acceptable and count > best.step + SETTINGS.patience:
@@ -202,25 +210,23 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         if (following := _next_barrier(barrier, error, length, floor)) != barrier:
             barrier, step, filter_.entries = following, here.direction(following), []
         merit = here.at.cost + point.barrier(barrier)
-        for shortened, trial in here.trials(step, barrier, accuracy):
-            if filter_.accepts(here, merit, trial):
-                reach = float(np.abs(step.z).max())
-                # A step that gains nothing and leaves the constraints broken only keeps them from being met.
-                missing = max(accuracy, constraints.infeasibility(here.misses) / 2)
-                idle = (
-                    max(error, point.complementarity / 10) < SETTINGS.factor * accuracy
-                    and constraints.infeasibility(trial.misses) > missing
-                )
-                damping = _next_damping(damping, needed, shortened, trial.length, reach)
-                damping = max(damping, np.clip(10 * needed, SETTINGS.damping[0], 10)) if idle else damping
-                break
-        else:
+        accepted = (
+            pair for pair in here.trials(step, barrier, accuracy) if filter_.accepts(here, merit, pair[1])
+        )
+        shortened, trial = next(accepted, (True, None))
+        if trial is None:
             damping, filter_.entries = max(30 * needed, 1e-2), []
             continue
+        reach = float(np.abs(step.z).max())
+        damping = _next_damping(damping, needed, shortened, trial.length, reach)
+        if here.idles(trial, error, accuracy):
+            damping = max(damping, float(np.clip(10 * needed, SETTINGS.damping[0], 10)))
         z, point, short = trial.z, trial.point, short + 1 if trial.length < 0.05 else 0
         cost = report(monitor, program, z, trial.length * reach, "newton")
         if trial.missed < 1e-2 and task.should_stop(z, cost):
             return Outcome(Exit.INTERRUPTED, present())
+    if solved:
+        return Outcome(Exit.SOLVED, solved)
     return Outcome(Exit.OUT_OF_ITERATIONS if best.distance <= acceptable else Exit.STALLED, best.point)
 
 

@@ -8,7 +8,7 @@ excess over its minimum, ∫ H(u) - min H dt (Mayne and Polak, 1975).
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -76,8 +76,7 @@ class ErrorEstimate:
         integration = _integration(self._samples)
         misses = np.abs(self._widths[:, None, None] * (integration @ self._residuals))
         misses /= self.answer.state_sizes
-        seen = np.maximum(misses[:, -1].max(axis=1), misses.max(axis=(1, 2)) / SETTINGS.inside)
-        return np.maximum(seen, self._clipped_at_ends())
+        return np.maximum(misses[:, -1].max(axis=1), misses.max(axis=(1, 2)) / SETTINGS.inside)
 
     def of_constraints(self) -> Array:
         allowed = np.where(self.model.built(rows_on_controls), SETTINGS.inside, 1)
@@ -222,24 +221,6 @@ class ErrorEstimate:
         rises = states.values - states.values[:, :1]
         slopes = _differentiation(tuple(states.nodes), self._samples) @ rises
         return self._dense.rates - slopes / self._widths[:, None, None]
-
-    def _clipped_at_ends(self) -> Array:
-        """What the states miss where a control meets its bound between a break and the nearest sample."""
-        iterate, ends = self.answer.iterate, np.array([0.0, 1.0])
-        values, (lower, upper) = iterate.controls.columns.across(ends), iterate.controls.limits
-        if not ((values < lower) | (values > upper)).any():
-            return np.zeros_like(self._widths)
-        times = times_across(iterate.breaks, ends.clip(1e-9, 1 - 1e-9))
-        x, clipped, costates = iterate.across(ends)
-        unclipped = replace(iterate.controls, bounds=None).shaped(values)
-        others = costates, iterate.variables, self.model.values
-        within, beyond = (
-            self.reduced.probe.over(times.size, times, x, u, *others)[0] for u in (clipped, unclipped)
-        )
-        # The overshoot is a triangle on the unsampled sliver.
-        sliver = gauss_points(self._samples)[0][0]
-        areas = finite(np.abs(beyond - within)).reshape(*times.shape, -1) * sliver / 2
-        return self._widths * (areas / self.answer.state_sizes).max(axis=(1, 2))
 
     def _relative(self, means: Array) -> Array:
         return means * self._widths / self.answer.cost_size

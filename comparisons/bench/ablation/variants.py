@@ -38,7 +38,6 @@ MECHANISMS = {
     "enclosure": Mechanism("_overshot", lambda *_: Enclosed.NONE),
     "switch-fitting": Mechanism("Structure.switches", lambda *_: []),
     "needles": Mechanism("needle_variations", lambda *_: None),
-    "ripple-limiter": Mechanism("without_ripples", lambda reduced, parameters, iterate: iterate),
     "stretched-step": Mechanism("stretched_step", lambda program, point, _: (0 * point.z, 0.0)),
     "graded-mesh": Mechanism("graded_mesh", lambda model, reduced, start, breaks: breaks),
     "flown-guess": Mechanism("settled", lambda model, reduced, start, iterate: iterate),
