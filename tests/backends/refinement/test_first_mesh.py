@@ -31,11 +31,11 @@ def test_a_mode_counts_unless_it_is_well_damped(decay, expected):
     assert needed(rates, 2) == pytest.approx(expected)
 
 
-def test_a_long_chain_of_masses_gives_its_highest_frequency():
+def test_a_long_chain_of_masses_gets_an_interval_for_each_half_period_of_its_highest_frequency():
     def rates(t, x, u):
         return ca.vertcat(x[100:], 80**2 * ca.diff(ca.vertcat(u, x[:100], 0), 2))
 
-    assert needed(rates, 200) == pytest.approx(2 * 80 / SETTINGS.radians, rel=0.02)
+    assert needed(rates, 200) == pytest.approx(2 * 80 / np.pi, rel=0.02)
 
 
 def test_round_off_in_the_effect_of_a_control_does_not_turn():
