@@ -30,6 +30,8 @@ class LimitEffects(NamedTuple):
     lost_by_enclosure: Array
     """What the enclosing rows add to the cost, beyond the limits themselves."""
     overshoots: Overshoots
+    held_by_enclosure: Array | float = 0.0
+    """What moving controls off their bounds would gain, at points where only the enclosing rows hold them."""
 
 
 def limit_effects(program: Program, point: PrimalDual) -> tuple[LimitEffects, ...]:
@@ -41,6 +43,7 @@ def limit_effects(program: Program, point: PrimalDual) -> tuple[LimitEffects, ..
             scales.cost * _multiplier_mass(program, part, rows, point),
             scales.cost * _lost_by_enclosure(part, enclosures, values, point.multipliers / scales.rows),
             _overshoots(part, values, of_values),
+            scales.cost * _held_by_enclosure(program, part, enclosures, point),
         )
         for part, rows, enclosures in zip(
             program.parts, program.built(_named_path_rows), program.assembly.enclosures, strict=True
@@ -79,6 +82,24 @@ def _lost_by_enclosure(
     for limits, rows in enclosures:
         lost += 4 * np.abs(multipliers[rows] * limits.conservatism(values)).sum(axis=(1, 2))
     return lost
+
+
+def _held_by_enclosure(
+    program: Program, part: Transcription, enclosures: list[Enclosure], point: PrimalDual
+) -> Array:
+    """Return the gain to first order, were each such control free to go to its other bound.
+
+    A polynomial with no negative coefficient cannot leave a bound for part of an interval alone. Its rows'
+    multipliers then add up, at some points, to one of the wrong sign.
+    """
+    held, spans = np.zeros(part.mesh.scheme.intervals), finite(program.upper - program.lower)
+    for limits, rows in enclosures:
+        if limits.on_states or limits.sources.max() >= program.size:  # only bounds have another side
+            continue
+        of_rows = limits.basis.to_coefficients.T @ point.multipliers[rows]
+        pushes = of_rows + (limits.signs * point.bound_multipliers[limits.sources]).clip(0)
+        held += (np.maximum(-pushes, 0) * spans[limits.sources]).sum(axis=(1, 2))
+    return held
 
 
 def _overshoots(part: Transcription, values: Array, scales: Array) -> Overshoots:

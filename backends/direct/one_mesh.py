@@ -33,6 +33,7 @@ class MeshSolveSettings:
 
 
 SETTINGS = MeshSolveSettings()
+_STEP_COSTS = {"cone": 10, "ipopt": 3}  # in Newton's steps on the same program; measured
 
 
 class Shared(NamedTuple):
@@ -57,9 +58,9 @@ def solve_on_mesh(
     with method.monitor.timing("assembly"):
         transcribed = ready.transcribed if ready else _transcribed(method, attempt)
         task = _task(method, attempt, transcribed, shared)
-    before = len(method.monitor.history)
+    before = method.monitor.steps.copy()
     outcome = method.optimiser.optimise(task, method.monitor)
-    steps = len(method.monitor.history) - before
+    steps = sum(count * _STEP_COSTS.get(kind, 1) for kind, count in (method.monitor.steps - before).items())
     result = assessed(method, earlier, attempt, task, outcome, transcribed.first_sizes, steps)
     if shared is None and not keep(method, transcribed, result, outcome.point, resumed):
         task.program.forget()

@@ -109,7 +109,9 @@ class ErrorEstimate:
         clear = self._room.min(axis=(1, 2), initial=np.inf) > SETTINGS.on_limit
         at_limit = clear[:, None] & (from_limit < SWITCHES.saturated)
         smeared, missing = (self._relative((unseen * part).sum(axis=1)) for part in (~at_limit, at_limit))
-        return smeared, missing + clear * self._lost_beside_breaks()
+        at_points = self._relative((self.at_points.excess * (from_limit < SWITCHES.saturated)).sum(axis=1))
+        enclosed = np.minimum(at_points, self.answer.limits[0].held_by_enclosure / self.answer.cost_size)
+        return smeared, missing + clear * self._lost_beside_breaks() + enclosed
 
     def _lost_beside_breaks(self) -> Array:
         """Return the excess of an arc that hides between an interval's end and the nearest sample.

@@ -3,7 +3,10 @@
 import math
 
 import casadi as ca
+import numpy as np
 import pytest
+from scipy import sparse
+from scipy.optimize import linprog
 
 import ocp
 from backends.collocation import sizes
@@ -105,3 +108,21 @@ def test_a_generous_bound_changes_nothing(bound, backend):
     p.dynamics(x, u)
     p.minimize(p.integral(x**2 + u**2))
     assert ocp.solve(p, backend).objective == pytest.approx(math.tanh(2), rel=1e-6)
+
+
+def test_enclosed_limits_hide_no_short_arc(backend):
+    """A store trades on prices that zigzag, against its linear program on a fine grid."""
+    hours, prices = np.arange(10), [52, 18, 47, 22, 66, 31, 74, 43, 58, 29]
+    p = ocp.Problem("store", final_time=9)
+    level = p.state("level", initial=0, lower=0, upper=1.7)
+    bought, sold = (p.control(name, lower=0, upper=1) for name in ("bought", "sold"))
+    p.dynamics(level, 0.85 * bought - sold)
+    p.minimize(p.integral(p.signal("price", hours, prices) * (bought - sold)))
+
+    step = 1 / 400
+    fine = np.interp(np.arange(step / 2, 9, step), hours, prices) * step
+    one, count = sparse.eye_array(len(fine)), len(fine)
+    balance = sparse.hstack([0.85 * step * one, -step * one, sparse.eye_array(count, k=-1) - one])
+    bounds = [(0, 1)] * 2 * count + [(0, 1.7)] * count
+    best = linprog(np.r_[fine, -fine, 0 * fine], A_eq=balance, b_eq=0 * fine, bounds=bounds)
+    assert ocp.solve(p, backend).objective == pytest.approx(best.fun, rel=1e-5)
