@@ -25,6 +25,9 @@ from ocp.numerics.symbolic import (
     uses,
 )
 
+ROUND_OFF = 1e-12
+"""What is left of an identity that constants meet, as sin² + cos² = 1."""
+
 
 class Limits(NamedTuple):
     """What the rows that hold one unknown alone say about each unknown."""

@@ -7,11 +7,10 @@ from dataclasses import replace
 
 import casadi as ca
 
-from backends.reductions.analysis import affine_parts, at_parameters, norms_in, replaced
+from backends.reductions.analysis import ROUND_OFF, affine_parts, at_parameters, norms_in, replaced
 from backends.reductions.form import Form, Kind, Row
 from ocp.numerics.symbolic import depending, depends, entries, has_steps, is_affine, select, stack, used
 
-_ROUND_OFF = 1e-12
 Rewritten = tuple[list[Row], list[ca.SX]]  # the rows that replace one, and what they assume
 
 
@@ -91,9 +90,9 @@ def _completed_square(form: Form, value: ca.SX, y: ca.SX) -> tuple[ca.SX, ca.SX,
     diagonal = ca.fabs(ca.diag(matrix))
     roots, assumptions = [], []
     for index in range(y.numel()):
-        pivot, column, floor = matrix[index, index], matrix[:, index], _ROUND_OFF * diagonal[index]
+        pivot, column, floor = matrix[index, index], matrix[:, index], ROUND_OFF * diagonal[index]
         negligible = ca.logic_and(
-            ca.fabs(pivot) <= floor, ca.norm_inf(column) <= _ROUND_OFF * ca.mmax(diagonal)
+            ca.fabs(pivot) <= floor, ca.norm_inf(column) <= ROUND_OFF * ca.mmax(diagonal)
         )
         if at_parameters(form, pivot > floor):
             shift = linear[index] / (2 * pivot)

@@ -14,14 +14,12 @@ from dataclasses import replace
 
 import casadi as ca
 
-from backends.reductions.analysis import simple_rows
+from backends.reductions.analysis import ROUND_OFF, simple_rows
 from backends.reductions.form import Form, Kind, Row
 from ocp.numerics.symbolic import entries, select, stack, uses
 
 Known = dict[int, float]
 """Values, by the unknown's index."""
-
-_ROUND_OFF = 1e-12  # what is left of an equality that constants meet, as sin² + cos² = 1; by theory
 
 
 def without_implied_rows(form: Form) -> Form:
@@ -116,4 +114,4 @@ def _inserted(expression: ca.SX, symbols: ca.SX, known: Known) -> ca.SX:
 def _holds(row: Row, value: ca.SX) -> bool:
     if not value.is_constant():
         return False
-    return abs(float(value)) <= _ROUND_OFF if row.kind is Kind.ZERO else float(value) >= 0
+    return abs(float(value)) <= ROUND_OFF if row.kind is Kind.ZERO else float(value) >= 0

@@ -40,7 +40,8 @@ class EstimateSettings:
 
 
 SETTINGS = EstimateSettings()
-_ROUND_OFF = 1e-14  # a relative violation of a few units in the last place is not worth a second look
+ROUND_OFF = 1e-13
+"""A relative error below this is round-off, and is not worth a second look."""
 
 
 class Samples(NamedTuple):
@@ -243,7 +244,7 @@ class ErrorEstimate:
     def _violations(self) -> Array:
         """By interval and path row. What the optimiser left at the points is no fault of the mesh."""
         violations = self._measures.path_violations()[1]
-        if violations.max(initial=0) > _ROUND_OFF:
+        if violations.max(initial=0) > ROUND_OFF:
             at_points = self._measures.path_residuals(gauss_points(self.degree)[0])
             return (violations - at_points.max(axis=1).clip(0)).clip(0)
         return violations

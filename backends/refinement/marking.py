@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from backends.collocation.mesh import Arcs
-from backends.refinement.estimates import ErrorEstimate
+from backends.refinement.estimates import ROUND_OFF, ErrorEstimate
 from ocp.numerics.evaluator import Array, Indices
 
 
@@ -24,7 +24,6 @@ class MarkingSettings:
     """While a mesh is cut anyway, so is each interval above this share of the tolerance, which would
     otherwise cross it at the next small change. Measurement."""
     most_pieces: int = 4
-    round_off: float = 1e-13
 
 
 SETTINGS = MarkingSettings()
@@ -68,7 +67,7 @@ class Errors:
 
     @cached_property
     def smooth(self) -> Array:
-        return np.maximum(self.states, np.abs(self.objective) + self.jumps).clip(SETTINGS.round_off)
+        return np.maximum(self.states, np.abs(self.objective) + self.jumps).clip(ROUND_OFF)
 
     @cached_property
     def cornered(self) -> Array:
@@ -111,7 +110,7 @@ class Errors:
         parts = np.sort(np.abs(self.objective) + self.jumps + self.corners)
         totals = parts.cumsum() + parts * np.arange(len(parts))[::-1]
         level = np.interp(allowed / 2 * parts.sum() / gap, np.append(0, totals), np.append(0, parts))
-        return float(np.clip(level, SETTINGS.round_off, tolerance))
+        return float(np.clip(level, ROUND_OFF, tolerance))
 
 
 def with_neighbours(pieces: Indices, widths: Array, violating: np.ndarray) -> Indices:
