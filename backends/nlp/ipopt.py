@@ -168,7 +168,9 @@ def _options(task: Task, chosen: dict[str, Any]) -> dict[str, Any]:
         missed = np.nan_to_num(task.program.violations(task.program.values(task.start.z)[1]).max())
         push = float(np.clip(SETTINGS.push * missed, *SETTINGS.pushes))
         ipopt |= {f"warm_start_{name}": push for name in (*_PUSHES, "mult_bound_push")}
-        ipopt |= {"warm_start_init_point": "yes", "mu_init": max(barrier * points**0.5 / 2, push**2)}
+        # The barrier may rise again when a step is blocked (Nocedal, Wächter and Waltz, 2009).
+        first = max(barrier * points**0.5 / 2, push**2)
+        ipopt |= {"warm_start_init_point": "yes", "mu_strategy": "adaptive", "mu_max": max(first, push)}
         # Directions with no magnitude go on turning long after all else has settled.
         ipopt |= {"acceptable_iter": 2, "acceptable_obj_change_tol": task.accuracy / 100}
     elif task.program.directions_vary(task.start.z) and not task.perturbed:
