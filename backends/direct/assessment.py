@@ -53,7 +53,7 @@ def assessed(
     sizes: Array,
     steps: int,
 ) -> MeshResult:
-    """Return what came of so many of Newton's steps, or their worth, on the attempt, as far as its run needs to know."""
+    """Return the attempt's result, measured as far as its run needs. It took the effort of so many steps."""
     with method.monitor.timing("refinement"):
         result = _reviewed(method, _unjudged(method, attempt, task, outcome, sizes, steps))
     if not _may_end_its_run(method, task, [one.assessment for one in (*earlier, result)]):

@@ -70,7 +70,10 @@ def _economise(run: Run, result: MeshResult) -> Attempt:
     method, found, tolerance = run.method, result.assessment, run.method.options.tolerance
     aim = min(ACCEPTABLE * tolerance, found.error / found.miss if found.miss > 1 else math.inf) / 3
     review = method.refiner.review(result.attempt.plan, result.answer, max(aim, tolerance * found.mesh_share))
-    return _refine(run, result if review.done else replace(result, review=review))
+    following = _refine(run, result if review.done else replace(result, review=review))
+    if any(one.remedy is Remedy.ECONOMISE for one in run.results[:-1]):
+        return following
+    return replace(following, iteration_share=following.iteration_share * max(aim / tolerance, 1))
 
 
 def _solve_finer(run: Run, result: MeshResult) -> Attempt:

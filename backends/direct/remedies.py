@@ -180,7 +180,7 @@ def is_too_costly(history: History) -> bool:
 def _remedy(history: History, options: Options) -> Remedy:
     last = history[-1]
     refine = Remedy.ECONOMISE if is_too_costly(history) else Remedy.REFINE
-    if last.can_escape:
+    if last.can_escape and (last.is_saddle or last.mesh_suffices or last.iteration_gap > last.mesh_gap):
         return Remedy.ESCAPE
     if last.meets(options.tolerance):
         return Remedy.TIGHTEN

@@ -28,6 +28,8 @@ TABLE = {
     "a rough solve of the largest mesh": (last([ROUGH], next_nodes=10**9), Remedy.SOLVE_FINER),
     "an iteration that lags": (last([GOOD], iteration_gap=1e-5), Remedy.SOLVE_FINER),
     "a saddle": (last([GOOD], is_saddle=True, can_escape=True), Remedy.ESCAPE),
+    "a gain beside a coarse mesh's gap": (last([ACCEPTABLE], can_escape=True), Remedy.REFINE),
+    "a gain beyond it": (last([ACCEPTABLE], can_escape=True, iteration_gap=1e-3), Remedy.ESCAPE),
     "an answer not yet flown": ([GOOD], Remedy.VERIFY),
     "an answer that flies": (last([GOOD], miss=0.5), Termination.TOLERANCE_MET),
     "an answer that misses": (last([GOOD], miss=5), Remedy.TIGHTEN),
