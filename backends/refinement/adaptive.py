@@ -135,7 +135,7 @@ class Adaptive:
         times = np.array([switch.time for switch in switches])
         may_jump = np.zeros(len(scheme.breaks), dtype=bool)
         may_jump[nearest(scheme.breaks, np.append(times, features.events))] = True
-        errors = Errors.of(estimate, mesh.arcs, may_jump, history.change(answer))
+        errors = Errors.of(estimate, mesh.arcs, may_jump, history.change(answer), history.soft)
         features = features._replace(pulses=_hidden(features.pulses, estimate, errors, tolerance))
 
         patient = history.moves < SETTINGS.moves

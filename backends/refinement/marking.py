@@ -41,12 +41,15 @@ class Errors:
     penalties: Array
 
     @classmethod
-    def of(cls, estimate: ErrorEstimate, arcs: Arcs | None, may_jump: np.ndarray, change: float) -> Errors:
+    def of(
+        cls, estimate: ErrorEstimate, arcs: Arcs | None, may_jump: np.ndarray, change: float, soft: bool
+    ) -> Errors:
         """`change` is how far the last refinements moved the objective, relatively.
 
         The Hamiltonian's excess is a bound of first order, and far too large on a singular arc. If refining
         at least halves the error (the saturation assumption of Bank and Weiser, 1985), what remains is no
-        more than that change; so the bounds are scaled down to it.
+        more than that change; so the bounds are scaled down to it. That says nothing of what the arcs'
+        penalty holds back, unless the penalty was `soft` on this mesh.
         """
         measured = estimate.of_states(), estimate.of_constraints(), estimate.of_objective()
         smeared, missing = estimate.lost_by_switching()
@@ -55,7 +58,7 @@ class Errors:
             np.array([estimate.lost_by_jumps(may_jump), corners, estimate.lost_by_penalties(arcs)])
         )
         if bounds.sum() > change:
-            bounds *= change / bounds.sum()
+            bounds[: 2 + soft] *= change / bounds.sum()
         bounds[1] += _defined(missing)  # which no refinement so far can have shown
         return cls(*_defined(np.array(measured)), *bounds)
 

@@ -94,6 +94,8 @@ class _Statement:
         self._known, self._disguises, self._rng = known, disguises, rng
         self._reach = fly(known).reach
         self._time = self._unit("time unit")
+        if known.least_time:  # a free final time is never negative
+            self._time = replace(self._time, offset=abs(self._time.offset))
         self._units = {f"x{index}": self._unit("state units") for index in range(len(known.initial))}
         if "start at zero" in disguises:
             for (name, unit), start in zip(self._units.items(), known.initial, strict=True):
