@@ -104,16 +104,11 @@ def _escape(run: Run, result: MeshResult) -> Attempt:
 
 def _rescale(run: Run, result: MeshResult) -> Attempt:
     plan = _unfitted(result)._replace(rough=True)
-    following = replace(result.attempt, iterate=result.answer.iterate, plan=plan, perturbation=0.0)
-    if result.assessment.exit is Exit.SOLVED:  # so only the cost's scale was wrong
-        return replace(
-            following,
-            warm=True,
-            first_sizes=result.sizes,
-            memory=result.memory,
-            former_size=result.answer.cost_size,
-        )
-    return replace(following, first_sizes=None)
+    iterate = result.answer.iterate
+    following = replace(result.attempt, iterate=iterate, plan=plan, perturbation=0.0, first_sizes=None)
+    if result.assessment.exit is Exit.SOLVED:  # in scales that were too large, so it is near an answer
+        return replace(following, warm=True, memory=result.memory, former_size=result.answer.cost_size)
+    return following
 
 
 def _release(run: Run, result: MeshResult) -> Attempt:

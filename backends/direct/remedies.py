@@ -238,7 +238,9 @@ def _latest(history: History, holds: Callable[[Assessment], bool]) -> list[Asses
 
 
 def _has_failed(one: Assessment) -> bool:
-    return not one.is_answer and one.exit not in (Exit.SOLVED, Exit.INTERRUPTED)
+    """Return whether the optimiser gave up. Infeasibility in outgrown scales proves nothing."""
+    is_misscaled = one.exit is Exit.INFEASIBLE and one.outgrown
+    return not (one.is_answer or is_misscaled or one.exit in (Exit.SOLVED, Exit.INTERRUPTED))
 
 
 def _certified_meshes(answers: History) -> list[Assessment]:

@@ -117,13 +117,13 @@ class ErrorEstimate:
     def _lost_beside_breaks(self) -> Array:
         """Return the excess of an arc that hides between an interval's end and the nearest sample.
 
-        It shows as a switching function that changes sign there, while the control stays at its limit.
+        It shows as a switching function of the wrong sign at the end, while the control stays at its limit.
         """
         ends = self._sampled_at(np.array([1e-9, 1 - 1e-9])).switching
         nearest = self._dense.switching[:, [0, -1]]
         sides = 2 * self.at_points.levels[:, [0, -1]] - 1
-        against, agreeing = ends * sides, -nearest * sides
-        hidden = (np.abs(sides) > 1 - 2 * SWITCHES.saturated) & (against > 0) & (agreeing > 0)
+        against, agreeing = ends * sides, (-nearest * sides).clip(0)
+        hidden = (np.abs(sides) > 1 - 2 * SWITCHES.saturated) & (against > 0)
         shares = np.where(hidden, against, 0) / np.where(hidden, against + agreeing, 1)
         return self._relative((against * shares).sum(axis=(1, 2)) * gauss_points(self._samples)[0][0])
 

@@ -105,11 +105,17 @@ def test_the_report_gives_the_rates_and_names_the_failing_seeds():
 
 
 @pytest.mark.parametrize("backend", ["convex", "nlp"])
-@pytest.mark.parametrize("seed", [0, 1, 4, 6, 8, 10, 16, 21, 41, 42, 46, 52])
+@pytest.mark.parametrize("seed", [0, 1, 4, 6, 8, 10, 16, 21, 41, 42, 46, 52, 139, 1008, 1032])
 def test_a_disguised_problem_is_solved_to_within_its_gap(seed, backend):
     found = study.attempt(study.Trial(seed, backend, {"tolerance": 1e-6}))
     assert found.success, found.message
     assert found.error < 1e-5 and not study.is_wrong(found), found.label
+
+
+@pytest.mark.parametrize("backend", ["convex", "nlp"])
+def test_the_gap_counts_an_arc_that_barely_covers_the_first_sample(backend):
+    found = study.attempt(study.Trial(3, backend, {"tolerance": 1e-3}))
+    assert found.success and found.error < 2 * max(found.gap, 1e-8)
 
 
 def test_the_command_solves_each_seed_at_both_tolerances(command):

@@ -58,6 +58,7 @@ TABLE = {
     "growth that gains nothing": (last(GROWING, cost=1.0), Termination.OPTIMISER_FAILED),
     "a failure at once": (last([NO_ANSWER], exit=Exit.STALLED), Termination.OPTIMISER_FAILED),
     "no feasible point": (last([NO_ANSWER], exit=Exit.INFEASIBLE), Termination.INFEASIBLE),
+    "none in outgrown scales": (last(GROWING[:1], exit=Exit.INFEASIBLE), Remedy.RESCALE),
     "a failure after an answer": (last([ROUGH, NO_ANSWER], exit=Exit.STALLED), Remedy.RESTART),
     "a second one": ([ROUGH, *[replace(NO_ANSWER, exit=Exit.STALLED)] * 2], Termination.OPTIMISER_FAILED),
 }
