@@ -190,7 +190,9 @@ def newton(task: Task, start: PrimalDual, monitor: Monitor) -> Outcome:
         # Heavy damping hides what a longer step would gain.
         trusted = task.rough or needed < 1e-2 or error < accuracy / 10
         distance = max(error, point.complementarity, constraints.infeasibility(here.misses))
-        if trusted and distance <= accuracy:
+        # With large multipliers, tiny misses still gain much, and the mesh would be blamed for it.
+        gained = 0.0 if task.rough else abs(point.y @ here.misses)
+        if trusted and max(distance, gained) <= accuracy:
             solved = present()
             # Along a limit on the states, what is left of the barrier makes the controls and costates ripple.
             floor = accuracy / SETTINGS.sharper if not task.rough and point.rides_a_limit else accuracy
