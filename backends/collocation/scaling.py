@@ -21,7 +21,8 @@ class ScaleSettings:
     """All by measurement."""
 
     probe: float = 0.1
-    """The scaled step of the second differences that measure the cost's curvature."""
+    """The scaled step of the second differences that measure the cost's curvature. A slope that only a few
+    points have is trusted over such a step too."""
     idle: float = 1e-3
     """The share of its size that a control at rest counts with: a brief burn says little of the cost."""
     least_of_slope: float = 1e-2
@@ -101,8 +102,11 @@ def _spread(assembly: Assembly, by_part: list[Array], shift: float) -> Array:
 def _output_scales(block: Block, outputs: Array, effects: Array) -> Array:
     """Return each output's largest value, or the largest effect of one unknown. A cone's rows share one."""
     kernel = block.kernel
-    scales = np.abs(outputs).max(axis=0, initial=0)
-    np.maximum.at(scales, kernel.jacobian.rows, effects.max(axis=0, initial=0))
+    scales, usual = np.tile(np.abs(outputs).max(axis=0), (2, 1))
+    np.maximum.at(scales, kernel.jacobian.rows, effects.max(axis=0))
+    np.maximum.at(usual, kernel.jacobian.rows, np.median(effects, axis=0))
+    # The slope of a narrow feature, such as a ridge, overstates what a whole unit would do.
+    scales = np.where(usual > 0, np.minimum(scales, usual / SETTINGS.probe), scales)
     of_rows = scales[kernel.first_row :]
     for index, row in enumerate(kernel.rows):
         if row.kind is Kind.CONE:

@@ -113,6 +113,9 @@ class SafeguardedSteps:
             return Advance(point)  # the reference was no better than the point
         self._test.observe(trial, length, self._weights.proximal)
         exit = self._exit_after(trial, length)
+        if exit is Exit.INFEASIBLE and (nearer := self._restored(trial, at, np.sum(parts, axis=0))):
+            self._weights = Weights.first(program, warm=False)
+            return Advance(nearer)
         self._weights = self._weights.after_step(trial, length)
         self._weights = replace(self._weights, proximal=max(self._weights.proximal, self._test.restraint))
         length = 1 if self._test.error <= self._task.accuracy else length
@@ -145,9 +148,8 @@ class SafeguardedSteps:
             step = self._subproblem.solve(
                 z, at, hessian, None, max(tolerance / excess, min(tolerance, SETTINGS.finest))
             )
-            if (
-                step.verdict is Verdict.UNBOUNDED
-            ):  # only the problem itself can show that, as the iterates grow
+            # Only the problem itself can show that it is unbounded, as the iterates grow.
+            if step.verdict is Verdict.UNBOUNDED:
                 step = self._subproblem.boxed(z, at, hessian, tolerance)
             if program.has_convex_rows or not self._needs_virtual_controls(step):
                 return step
@@ -161,6 +163,19 @@ class SafeguardedSteps:
         largest = np.abs(step.multipliers[rows.measure == 1]).max(initial=0)
         return not largest < trust_region.SETTINGS.highest_price
 
+    def _restored(self, trial: Trial, at: Linearisation, values: Array) -> PrimalDual | None:
+        """Return the plain subproblem's point, if it halves the problem's own largest violation.
+
+        The virtual controls were then only too cheap, as in scales that are far too small.
+        """
+        program, hessian = trial.program, trial.program.built(ConvexifiedHessian).matrix(values)
+        step = self._subproblem.solve(trial.z, at, hessian, None, trial.step.tolerance)
+        if step.verdict is not Verdict.SOLVED:
+            return None
+        z = trial.z + step.change
+        is_nearer = program.violations(program.values(z)[1]).max() < trial.violations_before.max() / 2
+        return PrimalDual(z, step.multipliers, step.bound_multipliers) if is_nearer else None
+
     def _exit_after(self, trial: Trial, length: float) -> Exit | None:
         if np.abs(trial.z).max() > RUNAWAY:
             return runaway_exit(trial.program, trial.full)
@@ -173,10 +188,8 @@ class SafeguardedSteps:
     def _without_step(self, point: PrimalDual, reference: Array, at: Linearisation, step: Step) -> Advance:
         if step.verdict is Verdict.INFEASIBLE:
             nearest, program = _least_infeasible(self._subproblem, reference, at, step), self._task.program
-            if (
-                not program.violations(program.values(nearest.z)[1]).max()
-                <= trust_region.SETTINGS.virtual_noise
-            ):
+            violation = program.violations(program.values(nearest.z)[1]).max()
+            if not violation <= trust_region.SETTINGS.virtual_noise:
                 return Advance(nearest, exit=Exit.INFEASIBLE)
             point = point._replace(z=nearest.z)  # the verdict was wrong
         if step.verdict is not Verdict.UNBOUNDED or self._weights.price is None:

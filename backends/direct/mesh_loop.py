@@ -106,9 +106,13 @@ def _rescale(run: Run, result: MeshResult) -> Attempt:
     plan = _unfitted(result)._replace(rough=True)
     iterate = result.answer.iterate
     following = replace(result.attempt, iterate=iterate, plan=plan, perturbation=0.0, first_sizes=None)
-    if result.assessment.exit is Exit.SOLVED:  # in scales that were too large, so it is near an answer
-        return replace(following, warm=True, memory=result.memory, former_size=result.answer.cost_size)
-    return following
+    if result.assessment.exit is not Exit.SOLVED:
+        return following
+    # The scales were too large, so it is near an answer. But what is infeasible may yet have to move.
+    sizes = result.sizes if result.assessment.infeasibility > result.accuracy else None
+    return replace(
+        following, warm=True, first_sizes=sizes, memory=result.memory, former_size=result.answer.cost_size
+    )
 
 
 def _release(run: Run, result: MeshResult) -> Attempt:

@@ -14,6 +14,7 @@ The rows of simple bounds are eliminated first, which only adds to the diagonal 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -112,7 +113,9 @@ class KktMatrix:
         if frames is not None:
             jacobian = frames.data[self._weights] * jacobian[self._slopes]
         values = sums_at(self._places, np.concatenate([*hessian, jacobian]), self._pattern.nnz)
-        regularised = np.minimum(dual.values, SETTINGS.free) + SETTINGS.regularisation
+        # Regularised rows yield a little, so sharp curvature across them would pass for a wrong inertia.
+        sharpest = max(np.abs(values[self._primal]).max(), 1)
+        regularised = np.minimum(dual.values, SETTINGS.free) + SETTINGS.regularisation / math.sqrt(sharpest)
         weights: Array | float = 1.0
         if stretch is not None:
             weights, of_rows = stretch**-2.0, self._row_stretch(at, stretch) ** 2

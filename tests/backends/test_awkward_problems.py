@@ -64,6 +64,20 @@ def test_a_narrow_ridge_is_flown_over(backend):
     assert ocp.solve(p, backend).sample("h", 25.0) == pytest.approx(200, abs=0.1)
 
 
+@pytest.mark.parametrize(("place", "width"), [(3700, 30), (5210, 20), (8100, 10)])
+def test_a_sharp_ridge_neither_stalls_the_iteration_nor_seems_infeasible(place, width):
+    p = ocp.Problem("ridge", final_time=100)
+    x, h, climb = p.state("x", initial=0), p.state("h", initial=100, final=100), p.control("climb")
+    p.dynamics(x, 100)
+    p.dynamics(h, climb)
+    p.subject_to(h >= 300 * bump(x, place, width))
+    p.minimize(p.integral(climb**2))
+    s = ocp.solve(p)
+    straight = 200**2 * (100 / place + 100 / (10_000 - place))  # over the summit alone
+    assert s.status == "converged"
+    assert straight < s.objective < straight * (1 + 1e-4)
+
+
 def test_a_narrow_pulse_in_the_cost_pulls_like_a_spring_on_a_clamped_beam(backend):
     p, x, _, u = cart(8, 0, 0)
     spring = 5 * bump(p.t, 3, 0.002) / (0.002 * math.sqrt(math.pi))
