@@ -77,6 +77,8 @@ def _certified_from(solution: Solution, options: Options, reductions: Chain) -> 
 def meets_minimum_principle(solution: Solution, tolerance: float) -> bool:
     """Return whether no other control lowers the Hamiltonian along an extremal. It takes no solve."""
     model, objective = solution.model, solution.objective
+    if objective == 0:  # a relative gain means nothing, so the whole certificate must judge
+        return False
     reduced = reduce(model, FOR_CONIC_SOLVERS)
     iterate, nothing = from_solution(model, reduced, solution), np.zeros(len(solution.breaks) - 1)
     limits = (LimitEffects(nothing, nothing, Overshoots(nothing, nothing)),)

@@ -146,10 +146,11 @@ def _reviewed(method: DirectMethod, result: MeshResult) -> MeshResult:
 
 
 def _may_end_its_run(method: DirectMethod, task: Task, history: Sequence[Assessment]) -> bool:
-    """Return whether the last solve is worth certifying. A rough one is, if the next may not be made."""
+    """Return whether the last solve is worth certifying. A rough one is, if it may stay the best."""
     last = history[-1]
     acceptable = last.mesh_gap <= ACCEPTABLE * method.options.tolerance
-    return last.is_answer and (not task.rough or (acceptable and is_too_costly(history)))
+    may_stop = len(history) >= DIAGNOSIS.patience or (last.is_answer and is_too_costly(history))
+    return last.is_answer and (not task.rough or (acceptable and may_stop))
 
 
 def _certified(method: DirectMethod, result: MeshResult, task: Task, outcome: Outcome) -> MeshResult:

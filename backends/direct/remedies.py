@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from itertools import takewhile
 
@@ -106,7 +106,7 @@ class Assessment:
     mesh_gap: float = math.inf
     mesh_suffices: bool = False
     next_nodes: int = 0
-    """Of the mesh that refinement proposes."""
+    """Refinement proposes a mesh of so many nodes."""
     iteration_gap: float = math.inf
     is_certified: bool = False
     """Whether the iteration's gap and the curvature were measured, which a rough solve is spared."""
@@ -163,7 +163,7 @@ def diagnose_as_in_paper(history: History, options: Options) -> Remedy | Termina
     if history[-1].exit is Exit.OUT_OF_ITERATIONS:
         may_refine = options.refine and len(history) <= SETTINGS.tries
         return Remedy.REFINE if may_refine else Termination.OPTIMISER_FAILED
-    found = diagnose(history, options)
+    found = diagnose([replace(one, effort=0) for one in history], options)  # its test is met at any cost
     return Termination.PAPER_TEST if found is Termination.TOLERANCE_MET else found
 
 
