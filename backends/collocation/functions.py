@@ -54,7 +54,7 @@ class Kernel(Memo):
 
     @cached_property
     def scheduled(self) -> Mask:
-        """For each nonzero of the Jacobian, whether it is of a variable, and changes with the place alone."""
+        """The mask marks the Jacobian's nonzeros that are by a variable, and change with the place alone."""
         slopes, (unknowns, data, parameters) = self._jacobian, self.inputs
         found = np.isin(self.jacobian.columns, self.variables)
         if found.any():

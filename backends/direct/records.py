@@ -82,7 +82,7 @@ class MeshResult:
     review: Review | None = None
     """None unless the optimiser came near enough to a solution for the mesh to be judged."""
     curvature: Curvature | None = None
-    """None too if the solve was rough, or the method measures none."""
+    """This is None too if the solve was rough, or the method measures none."""
     remedy: Remedy | None = None
     """What was done about it, unless it ended its run."""
 

@@ -46,7 +46,7 @@ class NewtonSettings:
     blocked: float = 0.3
     """A step that goes less than this share of its way raises the barrier; a longer one lowers it."""
     factor: float = 3
-    """By which the barrier and the damping rise, and a refused step is shortened."""
+    """The barrier and the damping rise by this factor, and a refused step is shortened by it."""
     leap: float = 4
     """How many times farther than the first limit a step is tried."""
 

@@ -18,7 +18,7 @@ from ocp.numerics.evaluator import Evaluator
 from ocp.numerics.symbolic import depending, entries, nodes, rewrite, select, stack, used
 
 Branches = tuple[tuple[bool, ...], ...]
-"""For each leg, whether each condition holds."""
+"""A choice of branches tells, for each leg, whether each condition holds."""
 
 _SHARES = "share of the horizon"
 _COMPARISONS = (ca.OP_LT, ca.OP_LE)
@@ -42,13 +42,13 @@ class Conditions:
 
     @cached_property
     def margins(self) -> Evaluator:
-        """Of the time, the states, the variables and the parameters; positive where each condition holds."""
+        """The margins are positive where each condition holds, by time, states, variables and parameters."""
         model = self._model
         return Evaluator([model.t, model.x, model.v, model.p], [stack(self._margins)])
 
     @cached_property
     def residuals(self) -> Evaluator:
-        """Of the path constraints, at a point and with each condition given as 0 or 1."""
+        """The path constraints' residuals are taken at a point, with each condition given as 0 or 1."""
         return Evaluator([*self._model.point_symbols, stack(self._symbols)], [self._residuals])
 
     def in_legs(self, branches: Branches, confined: bool) -> Model:

@@ -53,7 +53,7 @@ class SearchSettings:
     first_doubt: float = 1e-2
     """The share of its cost that a flight may still save after its first mesh; measured."""
     changes: float = 3
-    """After later meshes it may save so many times its last change; measured."""
+    """A count may yet save, after later meshes, so many times its last change; measured."""
     most_failures: int = 3
     """Steps to each side while no count has a plan; measured."""
     most_steps: int = 30
