@@ -205,7 +205,8 @@ def _limit_reached(history: History, options: Options) -> Termination | None:
         is_stuck = bool(looser) and last.miss > 0.8 * looser[-1].miss
     else:
         leg = [one for one in answers if one.mesh_share == last.mesh_share]
-        is_stuck = _stagnates(leg, SETTINGS.tries if is_too_costly(history) else SETTINGS.patience)
+        is_hopeless = is_too_costly(history) and last.mesh_gap > ACCEPTABLE * options.tolerance
+        is_stuck = _stagnates(leg, SETTINGS.tries if is_hopeless else SETTINGS.patience)
     return Termination.NO_PROGRESS if is_stuck or len(history) >= SETTINGS.most_meshes else None
 
 

@@ -32,6 +32,9 @@ class ViolationSettings:
     steepest: float = 10.0
     """A row's reach is at most this many times its range, or its mean reach. A choice: without it the steep
     side of a narrow ridge would excuse a violation of any height."""
+    flattest: float = 1e-2
+    """A row's reach is at least this share of its mean along the limit. A choice: without it any violation
+    would be total where the row's slopes vanish, as at the peak of a tyre's grip."""
 
 
 SETTINGS = ViolationSettings()
@@ -139,8 +142,8 @@ class Measures:
         suspects = _may_hide_more(residuals, reaches)
         if not suspects.any() and (residuals <= 0).all():
             return np.zeros(suspects.shape), np.repeat(times[:, :1], suspects.shape[1], axis=1)
-        greatest_reaches = _greatest_reaches(trajectory.breaks, residuals, reaches)
-        violations = _violations(residuals, np.minimum(reaches, greatest_reaches))
+        least, greatest = _range_of_reaches(trajectory.breaks, residuals, reaches)
+        violations = _violations(residuals, reaches.clip(least, greatest))
         worst = violations.max(axis=1)
         when = np.take_along_axis(times, violations.argmax(axis=1), axis=1)
 
@@ -156,7 +159,7 @@ class Measures:
             times, x, u = trajectory.at(np.repeat(intervals, len(_ZOOM_OFFSETS)), near.ravel())
             times = times.reshape(near.shape)
             residuals, reaches = (part[peaks, :, rows] for part in self._path_rows(times, x, u))
-            violations = _violations(residuals, np.minimum(reaches, greatest_reaches[rows, None]))
+            violations = _violations(residuals, reaches.clip(least[rows, None], greatest[rows, None]))
             best = residuals.argmax(axis=1)
             worse = violations[peaks, best] > worst[intervals, rows]
             worst[intervals[worse], rows[worse]] = violations[peaks, best][worse]
@@ -186,10 +189,17 @@ def _violations(residuals: Array, reaches: Array) -> Array:
     return np.where(np.isnan(violations), np.inf, violations)
 
 
-def _greatest_reaches(breaks: Array, residuals: Array, reaches: Array) -> Array:
-    """For each row, from samples by interval, position and row."""
-    mean_reaches = np.diff(breaks) @ finite(reaches).mean(axis=1) / (breaks[-1] or 1)
-    return SETTINGS.steepest * np.maximum(mean_reaches, np.ptp(finite(residuals), axis=(0, 1)))
+def _range_of_reaches(breaks: Array, residuals: Array, reaches: Array) -> tuple[Array, Array]:
+    """Return each row's least and greatest reach, from samples by interval, position and row."""
+    residuals, reaches = finite(residuals), finite(reaches)
+
+    def mean(samples: Array) -> Array:
+        return np.diff(breaks) @ samples.mean(axis=1) / (breaks[-1] or 1)
+
+    on_limit = np.abs(residuals) < SETTINGS.flattest**2 * reaches
+    while_on_limit = mean(reaches * on_limit) / np.maximum(mean(on_limit), np.finfo(float).tiny)
+    greatest = SETTINGS.steepest * np.maximum(mean(reaches), np.ptp(residuals, axis=(0, 1)))
+    return np.minimum(SETTINGS.flattest * while_on_limit, greatest), greatest
 
 
 def _inside(positions: Array) -> Array:
