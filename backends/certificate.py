@@ -31,6 +31,7 @@ from ocp.verification.feasibility import tolerance_for
 from ocp.verification.optimality import ACCEPTABLE, Optimality
 
 _SHARE = 0.3  # of the answer's tolerance, to which the optimum beside it is found
+_UNCERTAINTY = 10  # the most that an error exceeds its gap by, on the generated problems
 _ITERATIONS = 500  # beyond which the answer is near no optimum
 
 
@@ -46,8 +47,8 @@ def measure(solution: Solution, tolerance: float) -> Optimality | None:
     assert first.curvature is not None
     found, objective = best.assessment, solution.objective
     excess = (model.sense * objective - found.cost) / found.cost_size
-    # An iteration that wanders off, or ends no lower, is no evidence of a saddle.
-    is_beaten = excess > max(tolerance, found.gap)
+    # An iteration that wanders off, or ends lower by no more than its own error, is no evidence of a saddle.
+    is_beaten = excess > max(tolerance, _UNCERTAINTY * found.gap)
     is_stationary = abs(excess) <= ACCEPTABLE * tolerance
     if not (is_beaten or (is_stationary and (found.gap <= ACCEPTABLE * tolerance or found.is_saddle))):
         return None

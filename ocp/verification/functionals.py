@@ -196,7 +196,7 @@ def _range_of_reaches(breaks: Array, residuals: Array, reaches: Array) -> tuple[
     def mean(samples: Array) -> Array:
         return np.diff(breaks) @ samples.mean(axis=1) / (breaks[-1] or 1)
 
-    on_limit = np.abs(residuals) < SETTINGS.flattest**2 * reaches
+    on_limit = (np.abs(residuals) < SETTINGS.flattest**2 * reaches).astype(float)
     while_on_limit = mean(reaches * on_limit) / np.maximum(mean(on_limit), np.finfo(float).tiny)
     greatest = SETTINGS.steepest * np.maximum(mean(reaches), np.ptp(residuals, axis=(0, 1)))
     return np.minimum(SETTINGS.flattest * while_on_limit, greatest), greatest

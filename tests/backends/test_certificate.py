@@ -68,3 +68,14 @@ def test_a_feasible_answer_that_is_not_optimal_shows_its_true_gap():
     s = ocp.Solution(problem.model(), ocp.solve(detuned).trajectory, ocp.Status.CONVERGED)
     assert s.verify().ok and not s.optimality().ok
     assert s.optimality().gap == pytest.approx(np.cosh(np.log(1.5) / 2) / optimum - 1, rel=0.05)
+
+
+def test_a_right_extremal_is_not_beaten_by_an_answer_that_gains_from_its_own_miss():
+    """The end's costate is 1e6, so a miss of 1e-7 there saves a hundredth of the time."""
+    p = ocp.Problem("decay", final_time=ocp.Free())
+    x, u = p.state("x", initial=1, final=1e-6), p.control("u", lower=0, upper=1)
+    p.dynamics(x, -u * x)
+    p.minimize(p.final_time)
+    solution = ocp.solve(p, backend="indirect")
+    assert solution.objective == pytest.approx(math.log(1e6), rel=1e-8)
+    assert solution.optimality().ok

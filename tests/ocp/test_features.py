@@ -188,3 +188,14 @@ def test_a_short_load_in_a_long_day_is_propagated(load):
     result = closed_form(p, [lambda t: 0], intervals=1).verify()
     assert not result.ok
     assert result.objective == pytest.approx(-30000, rel=1e-8)
+
+
+@pytest.mark.parametrize(("excess", "ok"), [(1e-7, True), (1e-3, False)])
+def test_a_violation_is_measured_where_the_limit_is_flat(excess, ok):
+    p = ocp.Problem(final_time=1)
+    x, u = p.state("x", initial=0), p.control("u")
+    p.dynamics(x, u)
+    p.minimize(p.integral(u**2))
+    p.subject_to(ca.sin(x) <= ca.sin(math.pi * p.t) - excess, "limit")
+    over_the_peak = closed_form(p, [lambda t: math.pi * t], [lambda t: math.pi + 0 * t], intervals=4)
+    assert over_the_peak.verify().ok == ok
