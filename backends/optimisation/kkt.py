@@ -14,7 +14,6 @@ The rows of simple bounds are eliminated first, which only adds to the diagonal 
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,6 +32,8 @@ from ocp.numerics.evaluator import Array, finite
 class KktSettings:
     regularisation: float = 1e-7
     """On the diagonal. Theory: at its square, round-off must not yet decide the signs of the pivots."""
+    yielding: float = 1e-3
+    """The most that a row's regularisation times the sharpest curvature may be. Theory: far below 1."""
     free: float = 1e20
     """The dual diagonal of an inactive constraint. Any large number would do."""
     least_damping: float = 1e-6
@@ -115,7 +116,8 @@ class KktMatrix:
         values = sums_at(self._places, np.concatenate([*hessian, jacobian]), self._pattern.nnz)
         # Regularised rows yield a little, so sharp curvature across them would pass for a wrong inertia.
         sharpest = max(np.abs(values[self._primal]).max(), 1)
-        regularised = np.minimum(dual.values, SETTINGS.free) + SETTINGS.regularisation / math.sqrt(sharpest)
+        least = min(SETTINGS.regularisation, SETTINGS.yielding / sharpest)
+        regularised = np.minimum(dual.values, SETTINGS.free) + least
         weights: Array | float = 1.0
         if stretch is not None:
             weights, of_rows = stretch**-2.0, self._row_stretch(at, stretch) ** 2
