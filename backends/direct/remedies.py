@@ -29,8 +29,6 @@ class DiagnosisSettings:
     """The meshes in a row that must show a fault before it counts as the problem's own."""
     affordable: float = 4e9
     """The effort that any run may spend on closing an acceptable gap: some seconds."""
-    first_meshes: float = 10
-    """A larger run may spend this many times the effort of its first mesh."""
 
 
 SETTINGS = DiagnosisSettings()
@@ -168,13 +166,12 @@ def diagnose_as_in_paper(history: History, options: Options) -> Remedy | Termina
 
 
 def is_too_costly(history: History) -> bool:
-    """Return whether the next mesh would take the run beyond the effort that an acceptable gap is worth."""
+    """Return whether the next solve would take the run beyond the effort that an acceptable gap is worth."""
     last = history[-1]
-    if last.mesh_suffices:
+    if last.mesh_suffices and not last.is_certified:
         return False
-    first = next(one for one in history if one.is_answer)
     expected = sum(one.effort for one in history) + last.effort * last.next_nodes / last.nodes
-    return expected > max(SETTINGS.affordable, SETTINGS.first_meshes * first.effort)
+    return expected > SETTINGS.affordable
 
 
 def _remedy(history: History, options: Options) -> Remedy:

@@ -45,7 +45,10 @@ TABLE = {
     "one that is costly": (last(COSTLY, miss=0.5), Termination.TOO_COSTLY),
     "one that is costly, and does not fly": (last(COSTLY, miss=5), Remedy.ECONOMISE),
     "a wide gap that is costly": (last(COSTLY, mesh_gap=1e-3), Remedy.ECONOMISE),
-    "one that is costly, like its first mesh": ([replace(ROUGH, effort=1e10), COSTLY[1]], Remedy.REFINE),
+    "a costly finer solve": (
+        [replace(GOOD, effort=1e10, iteration_gap=1e-5, miss=0.5)],
+        Termination.TOO_COSTLY,
+    ),
     "a gap that does not close": ([ROUGH] * 7, Termination.NO_PROGRESS),
     "the largest mesh": (last([ACCEPTABLE], next_nodes=10**9), Termination.NODE_LIMIT),
     "a slack that lasts": ([replace(ROUGH, slack=0.1)] * 3, Termination.SLACK_RELAXATION),
