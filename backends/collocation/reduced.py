@@ -15,7 +15,7 @@ from backends.reductions import RELAXING, Chain, apply
 from backends.reductions.analysis import has_affine_graph, limits
 from backends.reductions.bang_bang import channels, with_levels
 from backends.reductions.cones import absolute_values_as_rows, quadratics_as_norms
-from backends.reductions.form import Form, standard_form
+from backends.reductions.form import Form, Kind, standard_form
 from ocp import Model
 from ocp.numerics.evaluator import Array, Evaluator
 from ocp.numerics.graph import is_periodic
@@ -98,6 +98,29 @@ class Reduced(Memo):
         if not (is_separable and is_affine(stack([base.dynamics, slopes]), base.u)):
             return None
         return Evaluator(self._plain, [ca.substitute(curvatures, base.moving, base.forth)], sparse=True)
+
+    @cached_property
+    def quadratic_excess(self) -> Evaluator | None:
+        """It gives what a Hamiltonian of quadratics would fall by, were each control put at its best.
+
+        That is the best within the control's bounds. It gains nothing where it would break another limit.
+        """
+        base, curvatures = self.base, self.control_curvatures
+        if curvatures is None or not curvatures.function.nnz_out(0):
+            return None
+        bounds = limits(base.path, base.u)
+        rooms = stack(row.value for row in bounds.others if row.kind is Kind.NONNEGATIVE)
+        tied = used(stack(row.value for row in bounds.others if row.kind is not Kind.NONNEGATIVE), base.u)
+        free = sorted(set(range(base.u.numel())) - set(tied))
+        if not free:
+            return None
+        u, lower, upper = base.u[free], stack(bounds.lower)[free], stack(bounds.upper)[free]
+        slope = ca.gradient(base.running + ca.dot(base.plain_costates, base.dynamics), u)
+        curvature = ca.densify(ca.diag(ca.jacobian(ca.gradient(base.running, u), u)))
+        step = ca.if_else(curvature > 0, ca.fmin(ca.fmax(u - slope / curvature, lower), upper) - u, 0)
+        is_allowed = ca.logic_all(ca.substitute(rooms, u, u + step) >= 0)
+        fall = -ca.dot(slope + curvature * step / 2, step) * is_allowed
+        return Evaluator(self._plain, [ca.substitute(fall, base.moving, base.forth)])
 
     @cached_property
     def periods(self) -> dict[int, float]:

@@ -63,10 +63,13 @@ def decrement_at(program: Program, point: PrimalDual, cost_size: float = 1.0) ->
     constraints, matrix, z = program.built(Constraints), program.built(KktMatrix), point.z
     at = program.linearise(z)
     s, y = constraints.values(z, at.rows), constraints.multipliers(point)
-    dual, slack = dual_diagonal(constraints, s, y, cost_size)
+    dual, active = dual_diagonal(constraints, s, y, cost_size)
     damping = matrix.factorise(point, at, dual, kkt.SETTINGS.least_damping) if at.is_finite else None
     if damping is None:
         return UNMEASURED
+    # What a barrier has left on an inactive limit would balance a slope that is still there to follow.
+    y = y * (active | constraints.is_equality)
+    slack = np.abs(constraints.cones.sums(s * y * active)).sum()
     # Neighbouring limits are nearly dependent: closing all their slacks at once would ask for a wild step.
     stationarity, misses = constraints.stationarity(at, y), s * constraints.is_equality
     dz, dy = matrix.step(stationarity, misses)
@@ -93,8 +96,8 @@ def decrement_at(program: Program, point: PrimalDual, cost_size: float = 1.0) ->
 
 def dual_diagonal(
     constraints: Constraints, s: Array, y: Array, cost_size: float
-) -> tuple[DualDiagonal, float]:
-    """Return each slack over its multiplier, as in an interior-point method; and y·s of the active ones."""
+) -> tuple[DualDiagonal, np.ndarray]:
+    """Return each slack over its multiplier, as in an interior-point method; and which limits are active."""
     cones, equal = constraints.cones, constraints.is_equality
     direction = cones.spectrum(s - y / constraints.measure).direction
     slacks, multipliers = (_eigenvalues(cones, side, direction) for side in (s, y))
@@ -103,9 +106,7 @@ def dual_diagonal(
     )
     values = np.where(equal, 0, cones.along_frames(*ratios))
     active = (ratios[0] * constraints.measure[cones.heads] * cost_size < 1) & ~equal[cones.heads]
-    return DualDiagonal(cones.frames_of(s - y / constraints.measure), values), float(
-        np.abs(cones.sums(s * y)) @ active
-    )
+    return DualDiagonal(cones.frames_of(s - y / constraints.measure), values), active[cones.owner]
 
 
 def _eigenvalues(cones: Cones, vector: Array, direction: Array) -> Array:

@@ -148,6 +148,25 @@ class ErrorEstimate:
         excess[1:-1] = np.where(may_jump[1:-1], 0, np.maximum(values[0] + values[1] - 2 * values[2], 0))
         return self._relative(np.maximum(excess[:-1], excess[1:]))
 
+    def lost_by_shape(self) -> Array:
+        """Return the excess of a quadratic Hamiltonian, beyond what the points see.
+
+        It shows a corner where a control meets its bound, which may leave no jump at any break.
+        """
+        excess, iterate = self.reduced.quadratic_excess, self.answer.iterate
+        if excess is None:
+            return np.zeros_like(self._widths)
+
+        def mean(count: int) -> Array:
+            positions, weights = gauss_points(count)
+            times = times_across(iterate.breaks, positions)
+            arguments = times, *iterate.across(positions), iterate.variables, self.model.values
+            return excess.over(times.size, *arguments)[0].reshape(times.shape) @ weights
+
+        # Along a limit on the states the costates ripple, and the control has no choice.
+        clear = self._room.min(axis=(1, 2), initial=np.inf) > SETTINGS.on_limit
+        return clear * self._relative(finite(mean(self._samples) - mean(self.degree)).clip(0))
+
     def gained_by_violations(self) -> Array:
         return self.of_constraints() * self.answer.limits[0].multiplier_mass / self.answer.cost_size
 

@@ -54,9 +54,8 @@ class Errors:
         measured = estimate.of_states(), estimate.of_constraints(), estimate.of_objective()
         smeared, missing = estimate.lost_by_switching()
         corners = smeared + estimate.gained_by_violations() + estimate.lost_by_enclosure()
-        bounds = _defined(
-            np.array([estimate.lost_by_jumps(may_jump), corners, estimate.lost_by_penalties(arcs)])
-        )
+        jumps = np.maximum(estimate.lost_by_jumps(may_jump), estimate.lost_by_shape())
+        bounds = _defined(np.array([jumps, corners, estimate.lost_by_penalties(arcs)]))
         if bounds.sum() > change:
             bounds[: 2 + soft] *= change / bounds.sum()
         bounds[1] += _defined(missing)  # which no refinement so far can have shown
