@@ -109,8 +109,12 @@ class Reduced(Memo):
         if curvatures is None or not curvatures.function.nnz_out(0):
             return None
         bounds = limits(base.path, base.u)
-        rooms = stack(row.value for row in bounds.others if row.kind is Kind.NONNEGATIVE)
-        tied = used(stack(row.value for row in bounds.others if row.kind is not Kind.NONNEGATIVE), base.u)
+        tied = used(stack(row.value for row in bounds.others if row.kind is Kind.ZERO), base.u)
+        rooms = stack(
+            row.value[0] - ca.norm_2(row.value[1:]) if row.kind is Kind.CONE else row.value
+            for row in bounds.others
+            if row.kind is not Kind.ZERO
+        )
         free = sorted(set(range(base.u.numel())) - set(tied))
         if not free:
             return None

@@ -126,6 +126,7 @@ def _centred(centres: Array, sizes: Array) -> Sizes:
 def _of_guess(transcription: Transcription, unknowns: Array) -> Sizes:
     kernels, states = transcription.kernels, slice(transcription.kernels.states)
     low, high = _extent(transcription, unknowns)
+    held = np.array([low, high])
     ends, motion = _end_values(transcription, unknowns), _motion(transcription, unknowns)
     low[states], high[states] = np.fmin.reduce([low[states], *ends]), np.fmax.reduce([high[states], *ends])
     # A state that nothing can move from its given end has no extent, whatever noise an iterate holds.
@@ -154,6 +155,8 @@ def _of_guess(transcription: Transcription, unknowns: Array) -> Sizes:
         np.where(resting, magnitudes, 0),
         _wanted(transcription, unknowns),
     )
+    # A start that had already outgrown its sizes would be sent back for the same ones.
+    sizes = _rounded(kernels, np.maximum(sizes, np.abs(held - centres).max(axis=0) / SETTINGS.offset_ratio))
     extras = _of_extras(transcription, unknowns, sizes)
     return Sizes(np.append(centres, 0 * extras), np.append(sizes, extras))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from backends.collocation.functions import durations
@@ -29,6 +30,11 @@ def restarts(failed: Run) -> Iterator[Run]:
         # A coarse mesh can be infeasible where the problem is not.
         iterate = last.answer.iterate.without_costates()
         yield Run(method, f"{failed.name}, again", Attempt(iterate, method.refiner.first(iterate, finer=3)))
+    if all(start.names & {*model.states, *model.controls} for start in model.starts):
+        # A guess sets the scales, and in wrong ones even a convex problem may seem infeasible.
+        silent = Start.build("no guess", {}, {}, ca.SX.sym("t"), ca.SX.sym("final_time"), model.p)
+        if (attempt := _anew(method, silent)) is not None:
+            yield Run(method, "a start without the guess", attempt)
     if last.convex:
         return
 

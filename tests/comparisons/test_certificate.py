@@ -118,6 +118,20 @@ def test_the_gap_counts_an_arc_that_barely_covers_the_first_sample(backend):
     assert found.success and found.error < 2 * max(found.gap, 1e-8)
 
 
+HARD = {
+    "a barrier's pull on inactive bounds": (2040, "nlp"),
+    "a corner inside an interval": (2449, "convex"),
+    "a guess that has outgrown its own sizes": (2124, "nlp"),
+    "a guess in whose scales the problem seems infeasible": (2115, "nlp"),
+}
+
+
+@pytest.mark.parametrize(("seed", "backend"), HARD.values(), ids=HARD)
+def test_a_loose_solve_succeeds_with_an_honest_gap(seed, backend):
+    found = study.attempt(study.Trial(seed, backend, {"tolerance": 1e-3}))
+    assert found.success and not study.is_wrong(found), found.label
+
+
 def test_the_command_solves_each_seed_at_both_tolerances(command):
     done = command(
         "bench", "--study", "certificate", "--seed", 11, "--problems", 1, "--solver", "nlp", "--json"
