@@ -55,7 +55,10 @@ def assessed(
 ) -> MeshResult:
     """Return the attempt's result, measured as far as its run needs. It took the effort of so many steps."""
     with method.monitor.timing("refinement"):
-        result = _reviewed(method, _unjudged(method, attempt, task, outcome, sizes, steps))
+        result = _unjudged(method, attempt, task, outcome, sizes, steps)
+        if earlier and _vanished_in_old_scales(earlier[-1].assessment, result.assessment):
+            result = _noting(result, overscaled=True)
+        result = _reviewed(method, result)
     if not _may_end_its_run(method, task, [one.assessment for one in (*earlier, result)]):
         return result
     with method.monitor.timing("certificate"):
@@ -207,6 +210,11 @@ def _is_overscaled(attempt: Attempt, scales: Scales, cost: float) -> bool:
     """Return whether the cost has fallen far below a scale that would be smaller if it were chosen anew."""
     possible = max(abs(cost), scales.least_cost * attempt.warm)
     return possible < SETTINGS.small_cost * scales.cost
+
+
+def _vanished_in_old_scales(before: Assessment, now: Assessment) -> bool:
+    """Return whether the cost counts as zero by the scales of an iterate that was far from this one."""
+    return before.overscaled and before.cost_size <= abs(before.cost) and now.cost_size > abs(now.cost)
 
 
 def _curvature(

@@ -111,8 +111,7 @@ class ErrorEstimate:
         at_limit = clear[:, None] & (from_limit < SWITCHES.saturated)
         smeared, missing = (self._relative((unseen * part).sum(axis=1)) for part in (~at_limit, at_limit))
         at_points = self._relative((self.at_points.excess * (from_limit < SWITCHES.saturated)).sum(axis=1))
-        enclosed = np.minimum(at_points, self.answer.limits[0].held_by_enclosure / self.answer.cost_size)
-        return smeared, missing + clear * self._lost_beside_breaks() + enclosed
+        return smeared, missing + clear * self._lost_beside_breaks() + self._due_to_enclosure(at_points)
 
     def _lost_beside_breaks(self) -> Array:
         """Return the excess of an arc that hides between an interval's end and the nearest sample.
@@ -148,14 +147,15 @@ class ErrorEstimate:
         excess[1:-1] = np.where(may_jump[1:-1], 0, np.maximum(values[0] + values[1] - 2 * values[2], 0))
         return self._relative(np.maximum(excess[:-1], excess[1:]))
 
-    def lost_by_shape(self) -> Array:
-        """Return the excess of a quadratic Hamiltonian, beyond what the points see.
+    def lost_by_shape(self) -> tuple[Array, Array]:
+        """Return the excess of a quadratic Hamiltonian: between the points, and where enclosure causes it.
 
-        It shows a corner where a control meets its bound, which may leave no jump at any break.
+        The first shows a corner where a control meets its bound, which may leave no jump at any break. The
+        second shows a control that should leave its bound for part of an interval.
         """
         excess, iterate = self.reduced.quadratic_excess, self.answer.iterate
         if excess is None:
-            return np.zeros_like(self._widths)
+            return np.zeros_like(self._widths), np.zeros_like(self._widths)
 
         def mean(count: int) -> Array:
             positions, weights = gauss_points(count)
@@ -165,7 +165,11 @@ class ErrorEstimate:
 
         # Along a limit on the states the costates ripple, and the control has no choice.
         clear = self._room.min(axis=(1, 2), initial=np.inf) > SETTINGS.on_limit
-        return clear * self._relative(finite(mean(self._samples) - mean(self.degree)).clip(0))
+        dense, at_points = (clear * self._relative(finite(mean(n))) for n in (self._samples, self.degree))
+        return (dense - at_points).clip(0), self._due_to_enclosure(at_points.clip(0))
+
+    def _due_to_enclosure(self, excess: Array) -> Array:
+        return np.minimum(excess, self.answer.limits[0].held_by_enclosure / self.answer.cost_size)
 
     def gained_by_violations(self) -> Array:
         return self.of_constraints() * self.answer.limits[0].multiplier_mass / self.answer.cost_size

@@ -54,11 +54,12 @@ class Errors:
         measured = estimate.of_states(), estimate.of_constraints(), estimate.of_objective()
         smeared, missing = estimate.lost_by_switching()
         corners = smeared + estimate.gained_by_violations() + estimate.lost_by_enclosure()
-        jumps = np.maximum(estimate.lost_by_jumps(may_jump), estimate.lost_by_shape())
+        misshapen, pinned = estimate.lost_by_shape()
+        jumps = np.maximum(estimate.lost_by_jumps(may_jump), misshapen)
         bounds = _defined(np.array([jumps, corners, estimate.lost_by_penalties(arcs)]))
         if bounds.sum() > change:
             bounds[: 2 + soft] *= change / bounds.sum()
-        bounds[1] += _defined(missing)  # which no refinement so far can have shown
+        bounds[1] += _defined(missing + pinned)  # which no refinement so far can have shown
         return cls(*_defined(np.array(measured)), *bounds)
 
     @cached_property

@@ -105,7 +105,7 @@ def test_the_report_gives_the_rates_and_names_the_failing_seeds():
 
 
 @pytest.mark.parametrize("backend", ["convex", "nlp"])
-@pytest.mark.parametrize("seed", [0, 1, 4, 6, 8, 10, 16, 21, 41, 42, 46, 52, 139, 1008, 1032])
+@pytest.mark.parametrize("seed", [0, 1, 4, 6, 8, 10, 16, 21, 41, 42, 46, 52, 139, 1008, 1032, 2058])
 def test_a_disguised_problem_is_solved_to_within_its_gap(seed, backend):
     found = study.attempt(study.Trial(seed, backend, {"tolerance": 1e-6}))
     assert found.success, found.message
@@ -123,6 +123,7 @@ HARD = {
     "a corner inside an interval": (2449, "convex"),
     "a guess that has outgrown its own sizes": (2124, "nlp"),
     "a guess in whose scales the problem seems infeasible": (2115, "nlp"),
+    "a cost that only seems to be zero": (3034, "convex"),
 }
 
 
