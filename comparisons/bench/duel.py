@@ -40,7 +40,7 @@ class Duel:
         return self._section("precision", "Time against accuracy", blocks, rows, figure)
 
     def nodes(self) -> Section:
-        """Time on fixed meshes. One that is too coarse for the flight or the gap has been solved all the same."""
+        """Time on fixed meshes. One that is too coarse to succeed has been solved all the same."""
         rows = self._rows({f"{one:,}": {"nodes": one, "refine": False} for one in _NODES})
         blocks = self._timings("Nodes", rows, solved_on_its_mesh)
         finished = {name: list(filter(solved_on_its_mesh, runs)) for name, runs in _by_backend(rows).items()}
