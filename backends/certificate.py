@@ -31,7 +31,9 @@ from ocp.verification.feasibility import tolerance_for
 from ocp.verification.optimality import ACCEPTABLE, Optimality
 
 _SHARE = 0.3  # of the answer's tolerance, to which the optimum beside it is found
-_UNCERTAINTY = 10  # the most that an error exceeds its gap by, on the generated problems
+# An error may be so many times its gap. A choice: the certificate study holds gaps to the same factor.
+# With 1, an answer that gains from its own miss beats the extremal of a state that decays a millionfold.
+_UNCERTAINTY = 10
 _ITERATIONS = 500  # beyond which the answer is near no optimum
 
 
@@ -56,11 +58,7 @@ def measure(solution: Solution, tolerance: float) -> Optimality | None:
     if second_order == "saddle" and not (is_beaten or found.is_saddle):
         second_order = "flat"
     absolute = (abs(excess) + found.gap) * found.cost_size
-    size = (
-        found.cost_size
-        if found.cost_size > abs(found.cost)
-        else min(found.cost_size, abs(objective) or math.inf)
-    )
+    size = found.cost_size if found.may_be_zero else min(found.cost_size, abs(objective) or math.inf)
     return Optimality.judged(
         absolute / size, size, objective, first.curvature.stationarity, second_order, tolerance
     )

@@ -214,7 +214,7 @@ def _is_overscaled(attempt: Attempt, scales: Scales, cost: float) -> bool:
 
 def _vanished_in_old_scales(before: Assessment, now: Assessment) -> bool:
     """Return whether the cost counts as zero by the scales of an iterate that was far from this one."""
-    return before.overscaled and before.cost_size <= abs(before.cost) and now.cost_size > abs(now.cost)
+    return before.overscaled and not before.may_be_zero and now.may_be_zero
 
 
 def _curvature(

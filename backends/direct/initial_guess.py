@@ -48,6 +48,11 @@ def from_start(model: Model, reduced: Reduced, start: Start, breaks: Array, stre
     raise ModelError(f"{faults[0]} Give a guess at which it is defined, with problem.guess({{...}}).")
 
 
+def guesses_path(model: Model, start: Start) -> bool:
+    """Return whether the start guesses any state or control."""
+    return bool(start.names & {*model.states, *model.controls})
+
+
 def from_solution(model: Model, reduced: Reduced, guess: Solution) -> Iterate:
     """Matched by name, and stretched over this problem's horizon; the rest comes from the first start."""
     theirs, trajectory = guess.model, guess.trajectory

@@ -124,6 +124,11 @@ class Assessment:
         """The largest of the known measures that must come within the tolerance."""
         return max(self.gap if self.is_certified else self.mesh_gap, self.error)
 
+    @property
+    def may_be_zero(self) -> bool:
+        """This is true where the cost cannot be told from zero, so that its size is not its own."""
+        return self.cost_size > abs(self.cost)
+
     def meets(self, tolerance: float) -> bool:
         """Return whether it has converged, if its control flies."""
         return self.mesh_suffices and self.gap <= tolerance and not self.is_saddle

@@ -11,7 +11,7 @@ import numpy as np
 from backends.collocation.functions import durations
 from backends.collocation.reduced import reduce
 from backends.collocation.transfer import Iterate, Transfer
-from backends.direct.initial_guess import SKETCH, from_start, propagated
+from backends.direct.initial_guess import SKETCH, from_start, guesses_path, propagated
 from backends.direct.mesh_loop import PERTURBATION
 from backends.direct.records import Attempt, DirectMethod, Run
 from backends.direct.starts import SETTINGS as START
@@ -30,7 +30,7 @@ def restarts(failed: Run) -> Iterator[Run]:
         # A coarse mesh can be infeasible where the problem is not.
         iterate = last.answer.iterate.without_costates()
         yield Run(method, f"{failed.name}, again", Attempt(iterate, method.refiner.first(iterate, finer=3)))
-    if all(start.names & {*model.states, *model.controls} for start in model.starts):
+    if all(guesses_path(model, start) for start in model.starts):
         # A guess sets the scales, and in wrong ones even a convex problem may seem infeasible.
         silent = Start.build("no guess", {}, {}, ca.SX.sym("t"), ca.SX.sym("final_time"), model.p)
         if (attempt := _anew(method, silent)) is not None:

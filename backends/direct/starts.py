@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backends.collocation.program import PrimalDual, Program
-from backends.direct.initial_guess import SKETCH, from_solution, from_start, settled
+from backends.direct.initial_guess import SKETCH, from_solution, from_start, guesses_path, settled
 from backends.direct.kept import taken
 from backends.direct.mesh_loop import advanced
 from backends.direct.one_mesh import Shared
@@ -67,7 +67,7 @@ def unsolved_runs(method: DirectMethod) -> list[Run]:
             continue
         if not method.as_in_paper:
             iterate = settled(model, reduced, start, iterate)
-        automatic = not start.names & {*model.states, *model.controls}
+        automatic = not guesses_path(model, start)
         perturbation = SETTINGS.symmetry_breaking * (automatic and not method.as_in_paper)
         runs.append(Run(method, start.name, Attempt(iterate, plan, perturbation=perturbation)))
     if not runs:

@@ -33,7 +33,8 @@ class KktSettings:
     regularisation: float = 1e-7
     """On the diagonal. Theory: at its square, round-off must not yet decide the signs of the pivots."""
     yielding: float = 1e-3
-    """The most that a row's regularisation times the sharpest curvature may be. Theory: far below 1."""
+    """The most that a row's regularisation times the sharpest curvature may be. Theory: far below 1.
+    Measurement: a sharp ridge in a limit needs the cap, and a far lower one slows a long spiral."""
     free: float = 1e20
     """The dual diagonal of an inactive constraint. Any large number would do."""
     least_damping: float = 1e-6

@@ -22,7 +22,7 @@ from backends.refinement.interface import Answer
 from backends.refinement.switch_detection import SETTINGS as SWITCHES
 from ocp import Model
 from ocp.core.trajectory import gauss_points, lagrange_basis, times_across
-from ocp.numerics.evaluator import Array, finite
+from ocp.numerics.evaluator import Array, Evaluator, finite
 from ocp.numerics.symbolic import depends
 from ocp.verification.functionals import Measures
 
@@ -107,11 +107,11 @@ class ErrorEstimate:
         unseen = (self._dense.excess - self.at_points.excess).clip(0)
         unseen *= ~(held & (from_limit > SETTINGS.on_limit))
         # Where a state touches a limit the costates ripple, and their switching function is no proof.
-        clear = self._room.min(axis=(1, 2), initial=np.inf) > SETTINGS.on_limit
-        at_limit = clear[:, None] & (from_limit < SWITCHES.saturated)
+        at_limit = self._is_clear[:, None] & (from_limit < SWITCHES.saturated)
         smeared, missing = (self._relative((unseen * part).sum(axis=1)) for part in (~at_limit, at_limit))
         at_points = self._relative((self.at_points.excess * (from_limit < SWITCHES.saturated)).sum(axis=1))
-        return smeared, missing + clear * self._lost_beside_breaks() + self._due_to_enclosure(at_points)
+        beside_breaks = self._is_clear * self._lost_beside_breaks()
+        return smeared, missing + beside_breaks + self._due_to_enclosure(at_points)
 
     def _lost_beside_breaks(self) -> Array:
         """Return the excess of an arc that hides between an interval's end and the nearest sample.
@@ -153,19 +153,17 @@ class ErrorEstimate:
         The first shows a corner where a control meets its bound, which may leave no jump at any break. The
         second shows a control that should leave its bound for part of an interval.
         """
-        excess, iterate = self.reduced.quadratic_excess, self.answer.iterate
+        excess = self.reduced.quadratic_excess
         if excess is None:
             return np.zeros_like(self._widths), np.zeros_like(self._widths)
 
-        def mean(count: int) -> Array:
+        def lost(count: int) -> Array:
             positions, weights = gauss_points(count)
-            times = times_across(iterate.breaks, positions)
-            arguments = times, *iterate.across(positions), iterate.variables, self.model.values
-            return excess.over(times.size, *arguments)[0].reshape(times.shape) @ weights
+            (values,) = self._evaluated(excess, positions)
+            return self._relative(finite(values[..., 0] @ weights))
 
         # Along a limit on the states the costates ripple, and the control has no choice.
-        clear = self._room.min(axis=(1, 2), initial=np.inf) > SETTINGS.on_limit
-        dense, at_points = (clear * self._relative(finite(mean(n))) for n in (self._samples, self.degree))
+        dense, at_points = self._is_clear * lost(self._samples), self._is_clear * lost(self.degree)
         return (dense - at_points).clip(0), self._due_to_enclosure(at_points.clip(0))
 
     def _due_to_enclosure(self, excess: Array) -> Array:
@@ -260,6 +258,11 @@ class ErrorEstimate:
         return -self._measures.path_residuals(np.r_[0, gauss_points(self.degree)[0], 1])[..., on_states]
 
     @cached_property
+    def _is_clear(self) -> np.ndarray:
+        """The mask marks the intervals in which no state touches a limit."""
+        return self._room.min(axis=(1, 2), initial=np.inf) > SETTINGS.on_limit
+
+    @cached_property
     def _measures(self) -> Measures:
         return Measures(self.model, self.answer.trajectory)
 
@@ -273,11 +276,14 @@ class ErrorEstimate:
         return violations
 
     def _sampled_at(self, positions: Array) -> Samples:
+        return Samples(*self._evaluated(self.reduced.probe, positions))
+
+    def _evaluated(self, function: Evaluator, positions: Array) -> list[Array]:
+        """Return the function's outputs along the answer, by interval, position and entry."""
         iterate = self.answer.iterate
         times = times_across(iterate.breaks, positions)
         arguments = times, *iterate.across(positions), iterate.variables, self.model.values
-        parts = self.reduced.probe.over(times.size, *arguments)
-        return Samples(*(part.reshape(*times.shape, part.shape[1]) for part in parts))
+        return [part.reshape(*times.shape, part.shape[1]) for part in function.over(times.size, *arguments)]
 
 
 @cache
